@@ -10,7 +10,7 @@ import rltphase
 from rltphase.crystal.alignment import compare_factors
 from rltphase.crystal.geometry import U_PER_VOLT
 from rltphase.crystal.lattice import label, locate
-from rltphase.phasing.kinematic import kinematic_curves
+from rltphase.phasing.estimate.kinematic import kinematic_curves
 
 
 def draw_discs(dataset, thickness_nm, path):

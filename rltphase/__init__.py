@@ -16,11 +16,11 @@ if TYPE_CHECKING:
     from rltphase.data.dataset import Dataset as Dataset
     from rltphase.data.model import load_model as load_model
     from rltphase.data.npz import save_npz as save_npz
+    from rltphase.phasing.propose.thin.expression import intensity_expression as intensity_expression
     from rltphase.phasing.result import Result as Result
     from rltphase.phasing.solve import phasing_program as phasing_program
     from rltphase.phasing.solve import solve as solve
     from rltphase.phasing.source import load as load
-    from rltphase.phasing.thin.expression import intensity_expression as intensity_expression
     from rltphase.report.compare import compare as compare
     from rltphase.report.describe import describe as describe
     from rltphase.report.plot import plot as plot
@@ -53,7 +53,7 @@ _HOMES = {
     "compare": "report.compare",
     "dask_map": "study.cluster",
     "describe": "report.describe",
-    "intensity_expression": "phasing.thin.expression",
+    "intensity_expression": "phasing.propose.thin.expression",
     "load": "phasing.source",
     "load_model": "data.model",
     "load_result": "report.storage",

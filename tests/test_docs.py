@@ -44,6 +44,6 @@ def test_the_api_page_lists_exactly_the_public_names():
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_the_reference_lists_every_flag(command):
-    reference = text(ROOT / "docs/commands.md") + text(ROOT / "docs/formats.md")
+    reference = "".join(text(page) for page in PAGES if page.parent.name == "docs")
     options = [option for option in program.get_command(None, command).params if isinstance(option, click.Option)]
     assert [option.opts[0] for option in options if not re.search(rf"{option.opts[0]}(?![\w-])", reference)] == []

@@ -4,9 +4,9 @@ import gemmi
 import numpy as np
 
 from rltphase.data.dataset import Dataset
-from rltphase.phasing.kinematic import KinematicFit
+from rltphase.phasing.estimate.kinematic import KinematicFit
+from rltphase.phasing.propose.thin.size import estimate_size
 from rltphase.phasing.settings import Settings
-from rltphase.phasing.thin.size import estimate_size
 
 MOST_UNKNOWNS = 16
 """Up to here a certificate usually takes under a minute."""

@@ -15,7 +15,7 @@ from rltphase.base.options import OptionGroup, option
 from rltphase.crystal.lattice import locate
 from rltphase.crystal.symmetry import FactorBasis
 from rltphase.data.dataset import Dataset
-from rltphase.phasing.kinematic import KinematicFit
+from rltphase.phasing.estimate.kinematic import KinematicFit
 from rltphase.phasing.refinement.fit import Fit
 from rltphase.phasing.refinement.local import refine
 from rltphase.phasing.refinement.objective import Objective, misfit

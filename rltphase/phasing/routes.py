@@ -11,8 +11,9 @@ import numpy as np
 from rltphase.base.budget import Budget
 from rltphase.data.dataset import Dataset
 from rltphase.data.known import KnownCrystal
+from rltphase.phasing.estimate.kinematic import KinematicFit
 from rltphase.phasing.foesbw import refine_stacked, solve_stacked
-from rltphase.phasing.kinematic import KinematicFit
+from rltphase.phasing.propose.thin.route import ThinSolution, solve_thin
 from rltphase.phasing.refinement.fit import Fit
 from rltphase.phasing.refinement.gross import gross_instrument
 from rltphase.phasing.refinement.objective import misfit
@@ -26,7 +27,6 @@ from rltphase.phasing.settings import Settings
 from rltphase.phasing.thick.rounds import Map
 from rltphase.phasing.thick.search import ThickSolution, search_thick
 from rltphase.phasing.thick.settings import ThickSettings
-from rltphase.phasing.thin.route import ThinSolution, solve_thin
 from rltphase.phasing.verdict import Support
 from rltphase.slab.threads import borrowed_threads
 

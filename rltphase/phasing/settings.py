@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from rltphase.base.errors import InputError
 from rltphase.base.options import OptionGroup, OptionSpec, option
 from rltphase.phasing.foesbw import StackedSettings
+from rltphase.phasing.propose.thin.settings import ThinSettings
 from rltphase.phasing.refinement.settings import RefineSettings
 from rltphase.phasing.thick.settings import ThickSettings
-from rltphase.phasing.thin.settings import ThinSettings
 from rltphase.rlt.options import SearchOptions
 
 

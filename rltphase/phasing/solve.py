@@ -13,10 +13,13 @@ from rltphase.crystal.lattice import ZoneLattice
 from rltphase.crystal.symmetry import find_space_group
 from rltphase.data.dataset import Dataset
 from rltphase.data.known import read_known
-from rltphase.phasing.calibration import calibrate
-from rltphase.phasing.certified import certificate_of, polynomial_solution
 from rltphase.phasing.choice import choose_method
-from rltphase.phasing.kinematic import KinematicFit, fit_kinematic
+from rltphase.phasing.estimate.calibration import calibrate
+from rltphase.phasing.estimate.kinematic import KinematicFit, fit_kinematic
+from rltphase.phasing.propose.thin.certified import certificate_of, polynomial_solution
+from rltphase.phasing.propose.thin.program import build_program
+from rltphase.phasing.propose.thin.settings import ThinSettings
+from rltphase.phasing.propose.thin.size import check_size, estimate_size
 from rltphase.phasing.refinement.agreement import agreement
 from rltphase.phasing.refinement.gross import without_saturation
 from rltphase.phasing.refinement.uncertainty import estimate_uncertainty
@@ -25,9 +28,6 @@ from rltphase.phasing.routes import ROUTES, Answer, Task, from_start
 from rltphase.phasing.settings import Settings
 from rltphase.phasing.source import Source, as_dataset, default_settings
 from rltphase.phasing.thick.rounds import Map
-from rltphase.phasing.thin.program import build_program
-from rltphase.phasing.thin.settings import ThinSettings
-from rltphase.phasing.thin.size import check_size, estimate_size
 from rltphase.phasing.verdict import judge
 from rltphase.rlt.program import Program
 from rltphase.rlt.solvers.registry import named_solver

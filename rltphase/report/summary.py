@@ -6,7 +6,8 @@ from rltphase.base.arrays import IntArray
 from rltphase.crystal.alignment import Comparison
 from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.lattice import label
-from rltphase.phasing.result import Certificate, Result
+from rltphase.phasing.certificate import Certificate
+from rltphase.phasing.result import Result
 
 LISTED = 14
 """The most reflections that are shown, one of each Friedel pair and the strongest first."""

@@ -10,8 +10,8 @@ from rltphase.base.errors import InputError
 from rltphase.crystal.alignment import compare_factors
 from rltphase.crystal.symmetry import find_space_group
 from rltphase.data.model import load_model
+from rltphase.phasing.estimate.kinematic import fit_kinematic
 from rltphase.phasing.foesbw import StackedSettings, refine_stacked, solve_stacked
-from rltphase.phasing.kinematic import fit_kinematic
 from rltphase.phasing.refinement.fit import Fit
 from rltphase.slab.simulate import simulate
 

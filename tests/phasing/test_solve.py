@@ -6,7 +6,7 @@ import pytest
 import rltphase
 from rltphase.crystal.alignment import compare_factors
 from rltphase.phasing.choice import choose_method
-from rltphase.phasing.kinematic import fit_kinematic
+from rltphase.phasing.estimate.kinematic import fit_kinematic
 from rltphase.phasing.settings import Settings
 
 

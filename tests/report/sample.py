@@ -7,7 +7,8 @@ import numpy as np
 from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.lattice import friedel_closure
 from rltphase.data.model import load_model
-from rltphase.phasing.result import Certificate, PolynomialSolution, Result, StackedFactors, Uncertainty
+from rltphase.phasing.certificate import Certificate, PolynomialSolution
+from rltphase.phasing.result import Result, StackedFactors, Uncertainty
 from rltphase.slab.simulate import simulate
 
 

@@ -8,7 +8,7 @@ from scipy import ndimage, signal
 
 from rltphase.crystal.factors import StructureFactors
 from rltphase.data.dataset import Dataset
-from rltphase.phasing.kinematic import KinematicFit
+from rltphase.phasing.estimate.kinematic import KinematicFit
 from rltphase.phasing.thick.views import direct_share, in_tails
 
 MAX_THICKNESS_NM = 300.0

@@ -11,7 +11,7 @@ import numpy as np
 from rltphase.base.budget import Budget
 from rltphase.crystal.factors import StructureFactors
 from rltphase.data.dataset import Dataset
-from rltphase.phasing.kinematic import KinematicFit, fit_kinematic
+from rltphase.phasing.estimate.kinematic import KinematicFit, fit_kinematic
 from rltphase.phasing.refinement.columns import COLUMN_MOVES, stepped_columns
 from rltphase.phasing.refinement.fit import Fit
 from rltphase.phasing.refinement.gross import gross_instrument

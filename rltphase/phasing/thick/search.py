@@ -9,7 +9,7 @@ import numpy as np
 
 from rltphase.base.budget import Budget
 from rltphase.data.dataset import Dataset
-from rltphase.phasing.kinematic import THIN_LIMIT_NM, KinematicFit, fit_kinematic
+from rltphase.phasing.estimate.kinematic import THIN_LIMIT_NM, KinematicFit, fit_kinematic
 from rltphase.phasing.refinement.fit import Fit
 from rltphase.phasing.refinement.reach import LEAST_REACH, REACH
 from rltphase.phasing.refinement.settings import RefineSettings

@@ -6,7 +6,7 @@ from rltphase.crystal.lattice import ZoneLattice
 from rltphase.crystal.potential import potential_map
 from rltphase.crystal.structure import Structure
 from rltphase.data.dataset import Dataset
-from rltphase.phasing.kinematic import fit_kinematic
+from rltphase.phasing.estimate.kinematic import fit_kinematic
 from rltphase.phasing.refinement.proposals import Phaser
 from rltphase.phasing.thick import views
 from rltphase.phasing.thick.estimates import fringe_peaks, tail_amplitudes

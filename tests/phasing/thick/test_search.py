@@ -7,7 +7,7 @@ import pytest
 from rltphase.base.budget import Budget
 from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.symmetry import FactorBasis, find_space_group
-from rltphase.phasing.kinematic import fit_kinematic
+from rltphase.phasing.estimate.kinematic import fit_kinematic
 from rltphase.phasing.refinement.fit import Fit
 from rltphase.phasing.refinement.instrument import Instrument
 from rltphase.phasing.refinement.proposals import Phaser

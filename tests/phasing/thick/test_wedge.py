@@ -8,7 +8,7 @@ from rltphase.crystal.geometry import Geometry
 from rltphase.crystal.lattice import ZoneLattice
 from rltphase.crystal.structure import Atom, Structure
 from rltphase.data.dataset import Dataset
-from rltphase.phasing.kinematic import fit_kinematic
+from rltphase.phasing.estimate.kinematic import fit_kinematic
 from rltphase.phasing.refinement.fit import Fit
 from rltphase.phasing.refinement.instrument import Instrument
 from rltphase.phasing.thick import wedge

@@ -10,11 +10,11 @@ from rltphase.base.budget import Budget
 from rltphase.base.errors import InputError
 from rltphase.crystal.factors import StructureFactors
 from rltphase.data.dataset import Dataset
-from rltphase.phasing.kinematic import KinematicFit
-from rltphase.phasing.thin.program import ThinProgram, build_program
-from rltphase.phasing.thin.rivals import Rival, distinct_rivals, resolution
-from rltphase.phasing.thin.settings import ThinSettings
-from rltphase.phasing.thin.statement import statement
+from rltphase.phasing.estimate.kinematic import KinematicFit
+from rltphase.phasing.propose.thin.program import ThinProgram, build_program
+from rltphase.phasing.propose.thin.rivals import Rival, distinct_rivals, resolution
+from rltphase.phasing.propose.thin.settings import ThinSettings
+from rltphase.phasing.propose.thin.statement import statement
 from rltphase.rlt.options import SearchOptions
 from rltphase.rlt.search import search
 from rltphase.rlt.solution import Solution

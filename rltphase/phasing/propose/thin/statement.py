@@ -5,7 +5,7 @@ from decimal import ROUND_FLOOR, Context
 import numpy as np
 
 from rltphase.crystal.lattice import label
-from rltphase.phasing.thin.program import SMALLEST_UNIT, ThinProgram
+from rltphase.phasing.propose.thin.program import SMALLEST_UNIT, ThinProgram
 from rltphase.rlt.program import ResidualFit
 from rltphase.rlt.solution import Solution
 

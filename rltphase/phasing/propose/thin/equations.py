@@ -11,8 +11,8 @@ from rltphase.base.arrays import FloatArray, IntArray
 from rltphase.base.budget import Budget
 from rltphase.base.errors import InputError
 from rltphase.data.dataset import Dataset
-from rltphase.phasing.kinematic import KinematicFit
-from rltphase.phasing.thin.outer import OuterTriplets
+from rltphase.phasing.estimate.kinematic import KinematicFit
+from rltphase.phasing.propose.thin.outer import OuterTriplets
 
 if TYPE_CHECKING:
     from rltphase.paths.series import IntensitySeries

@@ -9,7 +9,7 @@ from rltphase.base.budget import Budget
 from rltphase.crystal.alignment import compare_factors
 from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.geometry import Geometry
-from rltphase.phasing.thin.program import ThinProgram
+from rltphase.phasing.propose.thin.program import ThinProgram
 from rltphase.rlt.program import ResidualFit
 from rltphase.rlt.squares.basins import Basins
 from rltphase.rlt.squares.multistart import Multistart

@@ -5,7 +5,7 @@ import pytest
 
 from rltphase.base.errors import InputError
 from rltphase.data.model import load_model
-from rltphase.phasing.kinematic import fit_kinematic
+from rltphase.phasing.estimate.kinematic import fit_kinematic
 from rltphase.slab.simulate import simulate
 
 

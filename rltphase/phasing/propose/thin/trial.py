@@ -6,8 +6,8 @@ import numpy as np
 
 from rltphase.base.arrays import FloatArray
 from rltphase.base.budget import Budget
-from rltphase.phasing.thin.equations import compress
-from rltphase.phasing.thin.model import PolynomialModel
+from rltphase.phasing.propose.thin.equations import compress
+from rltphase.phasing.propose.thin.model import PolynomialModel
 from rltphase.rlt.program import ResidualFit
 from rltphase.rlt.squares.multistart import Multistart
 from rltphase.rlt.squares.residuals import Residuals

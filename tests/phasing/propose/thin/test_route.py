@@ -10,12 +10,12 @@ from rltphase.crystal.alignment import compare_factors
 from rltphase.crystal.lattice import locate
 from rltphase.crystal.symmetry import find_space_group
 from rltphase.data.model import load_model
-from rltphase.phasing.kinematic import fit_kinematic
-from rltphase.phasing.thin import program as program_module
-from rltphase.phasing.thin.program import build_program
-from rltphase.phasing.thin.route import solve_thin
-from rltphase.phasing.thin.settings import ThinSettings
-from rltphase.phasing.thin.statement import statement
+from rltphase.phasing.estimate.kinematic import fit_kinematic
+from rltphase.phasing.propose.thin import program as program_module
+from rltphase.phasing.propose.thin.program import build_program
+from rltphase.phasing.propose.thin.route import solve_thin
+from rltphase.phasing.propose.thin.settings import ThinSettings
+from rltphase.phasing.propose.thin.statement import statement
 from rltphase.rlt.options import SearchOptions
 from rltphase.rlt.solution import Solution, Statistics
 from rltphase.slab.simulate import simulate

@@ -11,7 +11,7 @@ from rltphase.base.arrays import BoolArray, FloatArray, IntArray
 from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.symmetry import FactorBasis
 from rltphase.paths.names import unknown_names
-from rltphase.phasing.thin.origin import FixedOrigin, keep_unknowns
+from rltphase.phasing.propose.thin.origin import FixedOrigin, keep_unknowns
 from rltphase.rlt.polynomial import Monomial
 
 if TYPE_CHECKING:

@@ -12,14 +12,14 @@ from rltphase.base.errors import InputError
 from rltphase.crystal.lattice import locate
 from rltphase.crystal.symmetry import FactorBasis
 from rltphase.data.dataset import Dataset
-from rltphase.phasing.kinematic import FORBIDDEN_MATCH, KinematicFit, fit_kinematic
-from rltphase.phasing.thin.equations import Equations, accumulate, point_weights, weighted_blocks
-from rltphase.phasing.thin.model import PolynomialModel
-from rltphase.phasing.thin.origin import fix_origin
-from rltphase.phasing.thin.outer import OuterTriplets
-from rltphase.phasing.thin.settings import ThinSettings
-from rltphase.phasing.thin.size import check_size
-from rltphase.phasing.thin.trial import Trial, box
+from rltphase.phasing.estimate.kinematic import FORBIDDEN_MATCH, KinematicFit, fit_kinematic
+from rltphase.phasing.propose.thin.equations import Equations, accumulate, point_weights, weighted_blocks
+from rltphase.phasing.propose.thin.model import PolynomialModel
+from rltphase.phasing.propose.thin.origin import fix_origin
+from rltphase.phasing.propose.thin.outer import OuterTriplets
+from rltphase.phasing.propose.thin.settings import ThinSettings
+from rltphase.phasing.propose.thin.size import check_size
+from rltphase.phasing.propose.thin.trial import Trial, box
 from rltphase.rlt.program import Program, ResidualFit
 
 logger = logging.getLogger(__name__)

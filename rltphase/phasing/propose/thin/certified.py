@@ -8,8 +8,8 @@ from rltphase.base.arrays import IntArray
 from rltphase.crystal.alignment import compare_factors
 from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.geometry import Geometry
-from rltphase.phasing.result import Certificate, PolynomialSolution
-from rltphase.phasing.thin.route import ThinSolution
+from rltphase.phasing.certificate import Certificate, PolynomialSolution
+from rltphase.phasing.propose.thin.route import ThinSolution
 
 DIFFERENT_PHASE_DEG = 30.0
 """Truncating the series alone turns a phase by up to half of this."""

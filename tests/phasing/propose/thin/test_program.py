@@ -12,13 +12,13 @@ from rltphase.data.model import load_model
 from rltphase.paths.coefficients import path_coefficient
 from rltphase.paths.names import unknown_names
 from rltphase.paths.series import IntensitySeries
-from rltphase.phasing.kinematic import fit_kinematic
-from rltphase.phasing.thin.equations import COHERENT_ERROR, accumulate, compress, point_weights
-from rltphase.phasing.thin.expression import intensity_expression
-from rltphase.phasing.thin.outer import OuterTriplets
-from rltphase.phasing.thin.program import build_program
-from rltphase.phasing.thin.settings import ThinSettings
-from rltphase.phasing.thin.size import check_size, estimate_size
+from rltphase.phasing.estimate.kinematic import fit_kinematic
+from rltphase.phasing.propose.thin.equations import COHERENT_ERROR, accumulate, compress, point_weights
+from rltphase.phasing.propose.thin.expression import intensity_expression
+from rltphase.phasing.propose.thin.outer import OuterTriplets
+from rltphase.phasing.propose.thin.program import build_program
+from rltphase.phasing.propose.thin.settings import ThinSettings
+from rltphase.phasing.propose.thin.size import check_size, estimate_size
 from rltphase.slab.bloch import bloch_intensities
 from rltphase.slab.simulate import simulate
 

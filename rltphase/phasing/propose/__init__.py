@@ -1,0 +1,1 @@
+"""The routes to candidate solutions. Each only adds candidates."""
