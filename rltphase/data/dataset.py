@@ -26,6 +26,7 @@ class Dataset:
     intensity : (tilts, discs) in any unit; NaN where unmeasured.
     sigma : (tilts, discs) standard deviations in the same unit, or None.
     name : what reports call the dataset.
+    thickness_hint_nm : the least and greatest thickness that the source suggests, or None. It is no bound.
     """
 
     geometry: Geometry
@@ -34,6 +35,7 @@ class Dataset:
     intensity: FloatArray
     sigma: FloatArray | None = None
     name: str = ""
+    thickness_hint_nm: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "hkl", checked_reflections(self.hkl, self.geometry))
@@ -45,6 +47,8 @@ class Dataset:
             object.__setattr__(self, "sigma", self._checked_table("sigma", self.sigma))
             if (self.sigma < 0).any():
                 raise InputError("sigma holds a negative value")
+        if self.thickness_hint_nm is not None:
+            object.__setattr__(self, "thickness_hint_nm", _checked_range(self.thickness_hint_nm))
 
     @property
     def measured(self) -> BoolArray:
@@ -109,6 +113,13 @@ def _checked_tilts(values: Any) -> FloatArray:
     if not (abs(tilts) <= MAX_TILT_MRAD).all():
         raise InputError(f"tilt_mrad must be finite and within ±{MAX_TILT_MRAD:g} mrad")
     return tilts
+
+
+def _checked_range(values: Any) -> tuple[float, float]:
+    ends = _real_array("thickness_hint_nm", values)
+    if ends.shape != (2,) or not 0 < ends[0] <= ends[1] < np.inf:
+        raise InputError(f"thickness_hint_nm must be two positive numbers, the lesser first, not {ends.tolist()}")
+    return float(ends[0]), float(ends[1])
 
 
 def _real_array(name: str, values: Any) -> FloatArray:
