@@ -187,5 +187,7 @@ def _reduction(
         objective = renumbered(objective)
     rows = tuple(replace(row, body=renumbered(row.body)) for row in constraints)
     names = tuple(program.names[variable] for variable in kept)
-    smaller = Program(names, program.lower[kept], program.upper[kept], objective, rows, program.sense)
+    smaller = Program(
+        names, program.lower[kept], program.upper[kept], objective, rows, program.sense, program.integer[kept]
+    )
     return Reduction(program, smaller, np.array(kept), definitions)

@@ -1,6 +1,7 @@
-"""The two ways in which the work before a search can end it."""
+"""The ways in which a search can end early."""
 
 from rltphase.base.errors import InputError
+from rltphase.rlt.solution import Solution, Statistics
 
 
 class InfeasibleError(InputError):
@@ -8,6 +9,14 @@ class InfeasibleError(InputError):
 
     def __init__(self) -> None:
         super().__init__("the program is infeasible: its bounds and constraints contradict each other")
+
+
+class UnboundedError(InputError):
+    """The objective improves without end. ``solution`` has the status ``unbounded``, for callers that report one."""
+
+    def __init__(self, message: str, solution: Solution | None = None) -> None:
+        super().__init__(message)
+        self.solution = solution or Solution("unbounded", None, None, None, 0, 0.0, None, Statistics())
 
 
 class OutOfTimeError(Exception):

@@ -12,6 +12,8 @@ class SearchOptions(OptionGroup):
     )
     gap: float = option(1e-4, "Stop when |objective − bound| / |objective| is below this.", minimum=0, maximum=1)
     absolute_gap: float = option(1e-6, "Also stop when |objective − bound| is below this.", minimum=0)
+    feasibility_tolerance: float = option(1e-6, "The most by which a returned point may break a constraint.", above=0)
+    threads: int | None = option(None, "Cores for the search. By default all, once it has run for a while.", minimum=1)
     time_limit: float | None = option(None, "Seconds after which the best result so far is returned.", minimum=0)
     node_limit: int | None = option(None, "Stop the search after this many nodes.", minimum=1)
     root_only: bool = option(False, "Solve one linearization of the whole box, and do not branch.")

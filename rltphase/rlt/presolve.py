@@ -8,7 +8,7 @@ import numpy as np
 from rltphase.base.arrays import BoolArray, FloatArray
 from rltphase.base.budget import Budget
 from rltphase.base.errors import InputError
-from rltphase.rlt.errors import InfeasibleError, OutOfTimeError
+from rltphase.rlt.errors import InfeasibleError, OutOfTimeError, UnboundedError
 from rltphase.rlt.growth import bounds_by_growth
 from rltphase.rlt.intervals import MonomialRanges
 from rltphase.rlt.polynomial import coefficient_matrix
@@ -103,7 +103,7 @@ def _refuse_descent_without_end(program: Program, budget: Budget) -> None:
     if solver.solve(problem).bound == math.inf:
         raise InfeasibleError
     names = _listed([program.names[variable] for variable in np.flatnonzero(cost * ray < 0)])
-    raise InputError(f"the program is unbounded if it is feasible: nothing limits {names}")
+    raise UnboundedError(f"the program is unbounded if it is feasible: nothing limits {names}")
 
 
 def _refuse_huge_terms(program: Program) -> None:

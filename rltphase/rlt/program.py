@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
@@ -73,7 +73,8 @@ class Constraint:
 class Program:
     """Minimise or maximise ``objective`` over lower ≤ x ≤ upper, subject to ``constraints``.
 
-    lower, upper : (variables,). A variable in a nonlinear term needs finite bounds, given or implied.
+    lower, upper : (variables,), infinite where there is no bound.
+    integer : (variables,) which variables take whole values only; by default none. A binary one has the bounds 0 and 1.
     """
 
     names: tuple[str, ...]
@@ -82,12 +83,15 @@ class Program:
     objective: Polynomial | ResidualFit
     constraints: tuple[Constraint, ...] = ()
     sense: Literal["minimize", "maximize"] = "minimize"
+    integer: BoolArray = field(default_factory=lambda: np.zeros(0, dtype=bool))
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "names", tuple(self.names))
         object.__setattr__(self, "lower", np.array(self.lower, dtype=float))
         object.__setattr__(self, "upper", np.array(self.upper, dtype=float))
         object.__setattr__(self, "constraints", tuple(self.constraints))
+        integer = np.array(self.integer, dtype=bool)
+        object.__setattr__(self, "integer", integer if integer.any() else np.zeros(len(self.names), dtype=bool))
         if self.sense not in SENSES:
             raise unknown_name("sense", self.sense, SENSES)
         if not isinstance(self.objective, ResidualFit):
@@ -104,6 +108,8 @@ class Program:
             raise InputError(f"two variables are called {Counter(self.names).most_common(1)[0][0]}")
         if self.lower.shape != (count,) or self.upper.shape != (count,):
             raise InputError(f"{count} variables need {count} lower and {count} upper bounds")
+        if self.integer.shape != (count,):
+            raise InputError(f"integer must say True or False for each of the {count} variables")
         for name, lower, upper in zip(self.names, self.lower, self.upper, strict=True):
             if not (lower < math.inf and upper > -math.inf):
                 raise InputError(f"variable {name} has the impossible bounds {lower} and {upper}")

@@ -13,7 +13,7 @@ from rltphase.rlt.accelerator import Accelerator, Boxes
 from rltphase.rlt.errors import InfeasibleError, OutOfTimeError
 from rltphase.rlt.options import SearchOptions
 from rltphase.rlt.program import Program
-from rltphase.rlt.solution import Callback, Cover, Solution, Statistics, Status, relative_gap
+from rltphase.rlt.solution import Callback, Cover, Map, Solution, Statistics, Status, relative_gap
 from rltphase.rlt.solvers.problem import NodeSolver
 
 
@@ -26,6 +26,7 @@ def search(
     callback: Callback | None = None,
     accelerator: Accelerator | None = None,
     node_solver: NodeSolver | None = None,
+    map: Map | None = None,
 ) -> Solution:
     """Spatial branch and bound.
 
@@ -74,6 +75,7 @@ def cover(
     budget: Budget | None = None,
     callback: Callback | None = None,
     accelerator: Accelerator | None = None,
+    map: Map | None = None,
 ) -> Cover:
     """Boxes that hold every feasible point below ``level``, for a program that is minimised.
 

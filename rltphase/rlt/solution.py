@@ -12,7 +12,7 @@ import numpy as np
 from rltphase.base.arrays import FloatArray
 from rltphase.rlt.accelerator import Boxes
 
-Status: TypeAlias = Literal["optimal", "infeasible", "time_limit", "node_limit", "interrupted"]
+Status: TypeAlias = Literal["optimal", "infeasible", "unbounded", "time_limit", "node_limit", "interrupted"]
 
 
 def relative_gap(objective: float | None, bound: float | None) -> float | None:
@@ -53,6 +53,8 @@ class NodeReport:
 
 # A callback that returns True ends the search, with the status "interrupted".
 Callback: TypeAlias = Callable[[NodeReport], bool | None]
+# Like the built-in ``map``, but free to make its calls on other machines.
+Map: TypeAlias = Callable[..., Iterator[Any]]
 
 
 @dataclass
@@ -63,6 +65,8 @@ class Statistics:
     root_gap : between the root's bound and the final objective.
     relaxations, iterations : node problems solved, and the iterations that they took.
     fallbacks : node problems on which the chosen solver failed, stalled or was inaccurate.
+    branched : boxes that were split, by any part of the search.
+    branched_without_solver : those of them that the node solver had not bounded.
     unresolved : boxes whose gap stayed open because they were too small to split, or because of rounding.
     """
 
@@ -78,6 +82,8 @@ class Statistics:
     unresolved: int = 0
     seconds_by_part: dict[str, float] = field(default_factory=dict)
     trace: list[Progress] = field(default_factory=list, repr=False)
+    branched: int = 0
+    branched_without_solver: int = 0
 
     @contextmanager
     def timing(self, part: str) -> Iterator[None]:

@@ -97,6 +97,7 @@ class Tree:
             )
         except OutOfTimeError:
             outcome = Outcome(bound, [box])
+        self.statistics.branched += len(outcome.children) > 1
         for box in outcome.children:
             child = Boxes(box[:1], box[1:], np.array([outcome.bound]))
             if len(outcome.children) == 1:
