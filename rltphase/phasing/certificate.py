@@ -19,6 +19,8 @@ class Certificate:
     covers : the statement that is proved, in words.
     trace : (k, 3) seconds, lower bound and incumbent; NaN where unknown.
     statistics : rows, columns, root gap, iterations, time by part.
+    branched : the boxes that were split. ``branched_without_solver`` counts those that the node solver had not bounded.
+        Both are None in a result that was stored without them.
     """
 
     status: str
@@ -30,6 +32,8 @@ class Certificate:
     covers: str
     trace: FloatArray
     statistics: Mapping[str, Any] = field(default_factory=dict)
+    branched: int | None = None
+    branched_without_solver: int | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,6 +42,8 @@ class PolynomialSolution:
 
     rivals : other distinct minima, best first. ``rival_ratios`` holds each one's objective over the optimum.
     complete_within : the factor of the optimum within which the rivals are proved to be all, or None.
+    shortlist : how many solutions lie within that factor: the optimum and the first rivals. None without a proof.
+    unsettled : (k, 3) one reflection of each equivalent set whose sign the shortlist leaves open.
     phase_disagreements : (k, 3) the reflections whose refined phase differs from the one here.
     """
 
@@ -50,3 +56,5 @@ class PolynomialSolution:
     rival_ratios: tuple[float, ...] = ()
     complete_within: float | None = None
     phase_disagreements: IntArray = field(default_factory=lambda: np.empty((0, 3), dtype=np.int64))
+    shortlist: int | None = None
+    unsettled: IntArray = field(default_factory=lambda: np.empty((0, 3), dtype=np.int64))

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from rltphase.base.arrays import BoolArray, FloatArray, IntArray
+
+if TYPE_CHECKING:
+    from rltphase.rlt.solvers.guard import GuardedSolver
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +48,7 @@ class Screening:
     settled : boxes that need no more work. Their bounds enter the certificate, and an enumeration lists them.
     points : (points, variables) candidates for the incumbent, which the search checks.
     nodes : how many boxes were examined, if not just those of the batch.
+    branched : how many boxes were split. ``branched_without_solver`` counts those that the node solver had not bounded.
     """
 
     again: Boxes | None = None
@@ -52,6 +56,8 @@ class Screening:
     settled: Boxes | None = None
     points: FloatArray | None = None
     nodes: int | None = None
+    branched: int = 0
+    branched_without_solver: int = 0
 
 
 class Accelerator(Protocol):
@@ -59,9 +65,13 @@ class Accelerator(Protocol):
 
     batch_size: int
 
-    def screen(self, boxes: Boxes, cutoff: float, incumbent: FloatArray | None) -> Screening:
+    def screen(
+        self, boxes: Boxes, cutoff: float, incumbent: FloatArray | None, solver: "GuardedSolver | None" = None
+    ) -> Screening:
         """Contract, bound, split or discard up to ``batch_size`` boxes.
 
         Any point whose objective is ``cutoff`` or more may be dropped. The cutoff is infinite without an incumbent.
+
+        solver : the search's node solver, for relaxations of the accelerator's own.
         """
         ...

@@ -10,6 +10,7 @@ from rltphase.rlt.accelerator import Boxes, Screening
 from rltphase.rlt.options import SearchOptions
 from rltphase.rlt.program import Program, ResidualFit
 from rltphase.rlt.search import cover
+from rltphase.rlt.solvers.guard import GuardedSolver
 from rltphase.rlt.squares.multistart import Multistart
 from rltphase.rlt.squares.options import SquaresOptions
 from rltphase.rlt.squares.residuals import Residuals
@@ -64,12 +65,14 @@ class _BasinScreen:
         self.batch_size = inner.batch_size
         self.minima = self.extent = np.empty((0, len(program.names)))
 
-    def screen(self, boxes: Boxes, cutoff: float, incumbent: FloatArray | None) -> Screening:
+    def screen(
+        self, boxes: Boxes, cutoff: float, incumbent: FloatArray | None, solver: GuardedSolver | None = None
+    ) -> Screening:
         self.note((boxes.lower + boxes.upper) / 2)
         inside = self.covers(boxes.lower, boxes.upper, MARGIN)
         if inside.all():
             return Screening(settled=boxes)
-        screening = self._inner.screen(boxes[~inside], cutoff, incumbent)
+        screening = self._inner.screen(boxes[~inside], cutoff, incumbent, solver)
         for point in self._below_level(screening.points):
             self._basin_of(point)
         return replace(screening, settled=boxes[inside], nodes=None)

@@ -10,6 +10,7 @@ from rltphase.base.budget import Budget
 from rltphase.rlt.accelerator import Boxes, Screening
 from rltphase.rlt.options import SearchOptions
 from rltphase.rlt.program import Program, ResidualFit
+from rltphase.rlt.solvers.guard import GuardedSolver
 from rltphase.rlt.squares.minorant import Minorant
 from rltphase.rlt.squares.multistart import Multistart
 from rltphase.rlt.squares.options import SquaresOptions
@@ -93,7 +94,9 @@ class SquaresScreen:
     def _multistart(self) -> Multistart:
         return Multistart(self._residuals, self._program.lower, self._program.upper, self._budget)
 
-    def screen(self, boxes: Boxes, cutoff: float, incumbent: FloatArray | None) -> Screening:
+    def screen(
+        self, boxes: Boxes, cutoff: float, incumbent: FloatArray | None, solver: GuardedSolver | None = None
+    ) -> Screening:
         if not self.minima:
             starts = self._multistart.random_starts(self._rng, STARTS_PER_VARIABLE * len(self._reach))
             return Screening(again=boxes, points=self._descend(starts), nodes=0)
@@ -126,7 +129,8 @@ class SquaresScreen:
         relax = self._for_node_solver(left, survivors)
         split = ~relax & (survivors.shrinkage >= SCREEN_AGAIN)
         again = Boxes.join([left[~relax & ~split], *_halves(left[split], survivors.variable[split])])
-        return Screening(again=again, relax=left[relax], points=points)
+        count = int(split.sum())
+        return Screening(again, left[relax], points=points, branched=count, branched_without_solver=count)
 
     def _sieve_for(self, cutoff: float, best: FloatArray) -> Sieve:
         """What counts as small depends on the cutoff, so the sieve is rebuilt when that has come much closer."""

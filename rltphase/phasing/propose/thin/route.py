@@ -1,7 +1,9 @@
 """Steps 2 and 3: build the polynomial program, certify its optimum, and collect the rivals."""
 
 import logging
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import gemmi
 import numpy as np
@@ -16,6 +18,7 @@ from rltphase.phasing.propose.thin.rivals import Rival, distinct_rivals, resolut
 from rltphase.phasing.propose.thin.settings import ThinSettings
 from rltphase.phasing.propose.thin.statement import statement
 from rltphase.rlt.options import SearchOptions
+from rltphase.rlt.program import Program
 from rltphase.rlt.search import search
 from rltphase.rlt.solution import Solution
 from rltphase.rlt.squares.basins import find_basins
@@ -44,6 +47,7 @@ class ThinSolution:
     rival_ratios: tuple[float, ...]
     complete_within: float | None
     search: Solution
+    program: Program
     covers: str
     unknowns: int
     monomials: int
@@ -58,6 +62,7 @@ def solve_thin(
     *,
     seed: int,
     budget: Budget,
+    map: Callable[..., Iterable[Any]] = map,
 ) -> ThinSolution:
     if settings.unique_within is not None and settings.norm != "l2":
         raise InputError(f"unique_within needs the norm l2, not {settings.norm}")
@@ -87,6 +92,7 @@ def solve_thin(
         rival_ratios=tuple(rival.ratio for rival in rivals),
         complete_within=within if basins is not None and basins.complete else None,
         search=solution,
+        program=thin.program,
         covers=covers,
         unknowns=thin.model.basis.size,
         monomials=len(thin.model.monomials),
