@@ -42,23 +42,28 @@ def read_text(path: PathLike) -> str:
 
 
 def text_blocks(path: PathLike, *, max_bytes: int) -> Iterator[str]:
-    """The file's text in blocks of whole lines, so that a large file is never held at once.
+    """The file's text in blocks of whole lines, so that a large file is never held at once."""
+    with opened(path, max_bytes=max_bytes) as file:
+        yield from stream_blocks(file, path)
+
+
+def stream_blocks(file: BinaryIO, path: PathLike) -> Iterator[str]:
+    """``text_blocks`` of an open stream, which messages call ``path``.
 
     UTF-8, UTF-16 and UTF-32 are told by their mark, and UTF-16 without one by its zero bytes. Bytes that are not UTF-8
     belong to some legacy code page. All of those agree on ASCII, and so on every key and number; for the rest
     Windows-1252 is assumed, with a warning.
     """
     warned = False
-    with opened(path, max_bytes=max_bytes) as file:
-        for block in _whole_lines(_decoded(file, path), path):
-            if not block.isascii():
-                if _LEGACY_BYTE.search(block):
-                    if not warned:
-                        logger.warning("%s is not UTF-8: letters beyond ASCII are read as Windows-1252", path)
-                    block, warned = block.translate(_WINDOWS_1252), True
-                for typeset, plain in _TYPOGRAPHY.items():
-                    block = block.replace(typeset, plain)
-            yield block
+    for block in _whole_lines(_decoded(file, path), path):
+        if not block.isascii():
+            if _LEGACY_BYTE.search(block):
+                if not warned:
+                    logger.warning("%s is not UTF-8: letters beyond ASCII are read as Windows-1252", path)
+                block, warned = block.translate(_WINDOWS_1252), True
+            for typeset, plain in _TYPOGRAPHY.items():
+                block = block.replace(typeset, plain)
+        yield block
 
 
 @contextmanager
