@@ -14,8 +14,9 @@ from rltphase.data.model import Model, bundled_models, is_model, load_model
 from rltphase.phasing.settings import Settings
 from rltphase.rlt.options import SearchOptions
 from rltphase.study.design import TABLES, Axes, Design, Entry, Input
+from rltphase.study.identity import fingerprint
 from rltphase.study.peers import PEER_SETTINGS
-from rltphase.study.tasks import SEARCH_SETTINGS, InputFile, Run, fingerprint, is_program
+from rltphase.study.tasks import SEARCH_SETTINGS, InputFile, Run, is_program
 
 MAX_RUNS = 100_000
 """A grid beyond this is a slip, and merely checking it would take minutes."""

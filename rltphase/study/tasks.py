@@ -1,9 +1,7 @@
 """One run of a study: what defines it, and doing it."""
 
 import dataclasses
-import hashlib
 import importlib
-import json
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -11,8 +9,6 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
-
-import numpy as np
 
 from rltphase._version import __version__
 from rltphase.base.errors import InputError, import_optional
@@ -30,6 +26,7 @@ from rltphase.rlt.program import Program
 from rltphase.rlt.solvers.registry import named_solver
 from rltphase.rlt.squares.options import SquaresOptions
 from rltphase.slab.simulate import simulate
+from rltphase.study.identity import counted_settings, fingerprint
 from rltphase.study.machine import describe_machine
 from rltphase.study.peers import PEER_SETTINGS, PEERS
 
@@ -89,17 +86,12 @@ class Run:
     def key(self) -> str:
         """Equal for runs that must give equal results, whatever their files and entries are called."""
         source = self.source.digest if isinstance(self.source, InputFile) else dataclasses.replace(self.source, name="")
-        settings = {**self.settings, "start": self.start_digest}
+        settings = counted_settings(self.settings) | {"start": self.start_digest}
         return fingerprint([__version__, self.task, source, settings, self.seed])
 
 
 def is_program(path: str) -> bool:
     return path.lower().endswith(".pip")
-
-
-def fingerprint(value: Any) -> str:
-    """A hash of nested dataclasses, containers and arrays."""
-    return hashlib.sha256(json.dumps(_plain(value)).encode()).hexdigest()[:20]
 
 
 def require_solver(run: Run) -> None:
@@ -183,15 +175,3 @@ def _chosen(values: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
 
 def _read(path: str, read_options: Mapping[str, Any]) -> Program | Dataset:
     return read_pip(path) if is_program(path) else dataclasses.replace(load(path, **read_options), name="")
-
-
-def _plain(value: Any) -> Any:
-    if dataclasses.is_dataclass(value):
-        return _plain({field.name: getattr(value, field.name) for field in dataclasses.fields(value)})
-    if isinstance(value, Mapping):
-        return sorted([str(key), _plain(item)] for key, item in value.items())
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, np.ndarray):
-        return [value.shape, value.dtype.str, hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()]
-    return value.item() if isinstance(value, np.generic) else value

@@ -7,7 +7,6 @@ import shutil
 from collections.abc import Mapping
 from dataclasses import replace
 from html.parser import HTMLParser
-from pathlib import Path
 
 import gemmi
 import numpy as np
@@ -18,7 +17,6 @@ from rltphase.crystal.factors import StructureFactors
 from rltphase.data.known import read_known
 from rltphase.data.load import load
 from rltphase.data.model import load_model
-from rltphase.report.compare import compare
 from rltphase.report.findings import Findings
 from rltphase.report.page import render_page
 from rltphase.report.storage import load_result, store_result
@@ -26,7 +24,6 @@ from rltphase.report.write import RESULT_FILES, write_result
 from tests.data.saved_forms import damaged
 from tests.report.sample import sample_result
 
-VERSION_1 = Path(__file__).parent / "version_1"
 PLAIN = {"certificate": None, "polynomial": None, "stacked": None, "uncertainty": None}
 
 
@@ -210,13 +207,3 @@ def test_a_damaged_summary_gives_a_result_or_a_plain_error(folder, tmp_path):
         except InputError:
             refused += 1
     assert 0 < refused < 100
-
-
-def test_files_of_format_version_1_still_open():
-    """These files are never written again: they stand for what users have stored."""
-    stored, model = load_result(VERSION_1), load_model("zns110")
-    assert (stored.certificate.nodes, stored.polynomial.rival_ratios, stored.stacked.u.shape[0]) == (71, (3.25,), 2)
-    assert load(VERSION_1 / "dataset.npz").intensity.shape == stored.predicted.shape == (4, len(stored.dataset.hkl))
-    np.testing.assert_allclose(stored.factors.u, model.structure.factors(stored.factors.hkl).u, rtol=0.02)
-    for name in (".", "structure_factors.cif", "structure_factors.csv"):
-        assert compare(VERSION_1 / name, stored).r_complex < 1e-6

@@ -80,6 +80,7 @@ def test_keys_follow_content_and_settings_but_not_names_or_comments(cells, tmp_p
     assert key('inputs = ["a.npz"]') == key('inputs = ["b.npz"]') != key('inputs = ["c.npz"]')
     assert key('inputs = ["a.npz"]') != key('inputs = ["a.npz"]\nread.voltage_kv = 120')
     assert key(PROGRAM) == key(PROGRAM + "settings.fbbt = true") != key(PROGRAM + "settings.fbbt = false")
+    assert key(PROGRAM) != key(PROGRAM + "settings.feasibility_tolerance = 1e-8")  # newer than the format
 
 
 def test_a_file_that_changes_during_a_study_is_not_read(cells, tmp_path):
