@@ -4,24 +4,32 @@ Files for general solvers hide the objective: SCIP writes "minimise t subject to
 fit a variable for each monomial and each residual. With these put back, Bernstein bounds and the screen apply again.
 
 The bounds of a substituted variable are dropped, which loses no point. It is substituted only if they are redundant, so
-that every point of the smaller program gives one of the original.
+that every point of the smaller program gives one of the original. Each new coefficient is rounded once, and every bound
+of the search allows for that.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import TypeAlias
 
 import numpy as np
 
 from rltphase.base.arrays import FloatArray, IntArray
 from rltphase.rlt.accelerator import Boxes
+from rltphase.rlt.feasibility import exact_value, rounded
 from rltphase.rlt.intervals import EPSILON, MonomialRanges
-from rltphase.rlt.polynomial import Monomial, Polynomial, coefficient_matrix, collect, degree, total
+from rltphase.rlt.polynomial import Monomial, Polynomial, coefficient_matrix, collect, degree
 from rltphase.rlt.program import Constraint, Program, ResidualFit
 
-# A bound counts as redundant if it cuts off no more than this many roundings of the variable's terms.
+# A bound counts as redundant if it cuts off no more than so many roundings of the definition's terms at that bound, and
+# no more than a thousandth of the default tolerance. The bounds in a written file are often tight but for rounding.
 ROUNDINGS = 64
+MAX_CUT_OFF = 1e-9
+
+Exact: TypeAlias = dict[Monomial, Fraction]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +42,14 @@ class Reduction:
     original: Program
     program: Program
     kept: IntArray
-    definitions: dict[int, Polynomial]
+    definitions: dict[int, Exact]
 
     def point(self, x: FloatArray) -> FloatArray:
         """The original's point for x : (kept variables,)."""
         whole = np.zeros(len(self.original.names))
         whole[self.kept] = x
         for variable, terms in self.definitions.items():
-            whole[variable] = math.fsum(c * math.prod(whole[i] for i in monomial) for monomial, c in terms.items())
+            whole[variable] = rounded(exact_value(terms, whole))
         if not self.definitions:
             return whole
         # A large value that was rounded the wrong way breaks its inequality by more than the tolerance.
@@ -70,22 +78,25 @@ def _without_epigraphs(program: Program) -> Reduction | None:
     """Substitute each linear variable that the objective presses against one nonlinear constraint, and no other."""
     rows, objective = _rows_by_variable(program), program.polynomial
     sign = 1.0 if program.sense == "minimize" else -1.0
-    definitions: dict[int, Polynomial] = {}
+    definitions: dict[int, Exact] = {}
     used: set[int] = set()
-    for variable in np.flatnonzero(~program.nonlinear).tolist():
+    for variable in np.flatnonzero(~program.nonlinear & ~program.integer).tolist():
         if (variable,) not in objective or len(rows[variable]) != 1 or rows[variable][0] in used:
             continue
         row = program.constraints[rows[variable][0]]
         side = row.lower if sign * objective[variable,] * row.body[variable,] > 0 else row.upper
         if degree(row.body) > 1 and math.isfinite(side) and row.lower <= row.upper:
             definition = _solved_for(variable, row, side)
-            if _within_bounds(program, variable, definition):
+            if _within_bounds(program, variable, definition, row.body[variable,]):
                 definitions[variable] = definition
                 used.add(rows[variable][0])
     if not definitions:
         return None
-    parts = [{m: objective[variable,] * c for m, c in terms.items()} for variable, terms in definitions.items()]
-    objective = total([{m: c for m, c in objective.items() if not (m and m[0] in definitions)}, *parts])
+    exact = defaultdict(Fraction, {m: Fraction(c) for m, c in objective.items() if not (m and m[0] in definitions)})
+    for variable, terms in definitions.items():
+        for monomial, coefficient in terms.items():
+            exact[monomial] += Fraction(objective[variable,]) * coefficient
+    objective = {monomial: rounded(coefficient) for monomial, coefficient in exact.items()}
     if not all(map(math.isfinite, objective.values())):
         return None
     constraints = [row for number, row in enumerate(program.constraints) if number not in used]
@@ -98,24 +109,30 @@ def _as_fit(program: Program) -> Reduction | None:
     if program.sense != "minimize" or not weights or len(program.polynomial.keys() - {()}) > len(weights):
         return None
     rows = _rows_by_variable(program)
-    if any(row.lower != row.upper for row in program.constraints) or any(len(rows[r]) != 1 for r in weights):
+    if (
+        program.integer.any()
+        or any(row.lower != row.upper for row in program.constraints)
+        or any(len(rows[r]) != 1 for r in weights)
+    ):
         return None
     own = {rows[residual][0]: residual for residual in weights}
     products = _named_monomials(program, [row for number, row in enumerate(program.constraints) if number not in own])
     if len(own) < len(weights) or products is None:
         return None
     monomial_of: dict[Monomial, Monomial] = {(variable,): monomial for variable, monomial in products.items()}
-    definitions: dict[int, Polynomial] = {variable: {monomial: 1.0} for variable, monomial in products.items()}
+    definitions: dict[int, Exact] = {variable: {monomial: Fraction(1)} for variable, monomial in products.items()}
     residuals = []
     for number, residual in own.items():
         row = program.constraints[number]
         if [monomial for monomial in row.body if residual in monomial] != [(residual,)]:
             return None
         definitions[residual] = _solved_for(residual, row, row.lower)
-        if not _within_bounds(program, residual, definitions[residual]):
+        if not _within_bounds(program, residual, definitions[residual], row.body[residual,]):
             return None
         weight = math.sqrt(weights[residual])
-        residuals.append(collect((monomial_of.get(m, m), weight * c) for m, c in definitions[residual].items()))
+        residuals.append(
+            collect((monomial_of.get(m, m), weight * rounded(c)) for m, c in definitions[residual].items())
+        )
     monomials = sorted(set().union(*residuals) - {()}, key=lambda monomial: (len(monomial), monomial))
     matrix = coefficient_matrix(residuals, {m: j for j, m in enumerate([(), *monomials])}).toarray()
     if degree(monomials) < 2 or not np.isfinite(matrix).all():
@@ -133,7 +150,7 @@ def _named_monomials(program: Program, rows: list[Constraint]) -> dict[int, Mono
         (variable,), monomial = sorted(row.body, key=len)
         if variable in products or program.nonlinear[variable]:
             return None
-        if not _within_bounds(program, variable, {monomial: 1.0}):
+        if not _within_bounds(program, variable, {monomial: Fraction(1)}, row.body[variable,]):
             return None
         products[variable] = monomial
     return products
@@ -147,22 +164,25 @@ def _rows_by_variable(program: Program) -> defaultdict[int, list[int]]:
     return rows
 
 
-def _solved_for(variable: int, row: Constraint, side: float) -> Polynomial:
+def _solved_for(variable: int, row: Constraint, side: float) -> Exact:
     """The value of a linear variable at which the row meets the side."""
-    slope = row.body[variable,]
-    return collect([((), side / slope), *((m, -c / slope) for m, c in row.body.items() if m != (variable,))])
+    terms = {monomial: -Fraction(coefficient) for monomial, coefficient in row.body.items()}
+    slope, terms[()] = -terms.pop((variable,)), terms.get((), 0) + Fraction(side)
+    return {monomial: coefficient / slope for monomial, coefficient in terms.items() if coefficient}
 
 
-def _within_bounds(program: Program, variable: int, definition: Polynomial) -> bool:
-    """Whether the definition keeps to the variable's bounds anywhere in the box."""
-    lower, upper = program.lower[variable], program.upper[variable]
-    if (lower, upper) == (-math.inf, math.inf):
+def _within_bounds(program: Program, variable: int, definition: Exact, slope: float) -> bool:
+    """Whether the definition keeps to the variable's bounds anywhere in the box. slope : its coefficient in the row."""
+    ends = program.box[:, variable]
+    if np.isinf(ends).all():
         return True
     ranges = MonomialRanges(list(definition), len(program.names))(program.box)
     with np.errstate(over="ignore", invalid="ignore"):
-        terms = np.sort(ranges * list(definition.values()), axis=0)
-        rounding = ROUNDINGS * EPSILON * np.abs(terms[np.isfinite(terms)]).sum()
-        return bool(lower - rounding <= terms[0].sum() and terms[1].sum() <= upper + rounding)
+        terms = np.sort(ranges * [rounded(coefficient) for coefficient in definition.values()], axis=0)
+        rounding = EPSILON * np.abs(terms).sum(axis=1)
+        beyond = (terms.sum(axis=1) - ends) * [-1, 1] + (len(definition) + 1) * rounding
+        allowed = np.minimum((ROUNDINGS + len(definition)) * rounding, MAX_CUT_OFF / max(1.0, abs(slope)))
+        return bool((np.isinf(ends) | (beyond <= allowed)).all())
 
 
 def _renumbered(monomials: Iterable[Monomial], place: dict[int, int]) -> list[Monomial]:
@@ -171,7 +191,7 @@ def _renumbered(monomials: Iterable[Monomial], place: dict[int, int]) -> list[Mo
 
 def _reduction(
     program: Program,
-    definitions: dict[int, Polynomial],
+    definitions: dict[int, Exact],
     objective: Polynomial | ResidualFit,
     constraints: list[Constraint],
 ) -> Reduction:

@@ -21,3 +21,8 @@ class UnboundedError(InputError):
 
 class OutOfTimeError(Exception):
     """The budget ended while bounds were being derived, or a model built or compiled."""
+
+
+def listed(names: list[str], most: int = 8) -> str:
+    """Names of variables, for a message."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

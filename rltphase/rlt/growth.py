@@ -12,7 +12,7 @@ import numpy as np
 from rltphase.base.arrays import FloatArray
 from rltphase.rlt.intervals import MonomialRanges
 from rltphase.rlt.polynomial import Polynomial
-from rltphase.rlt.program import Program
+from rltphase.rlt.program import Constraint, Program
 
 # Taken from the least eigenvalue of a form with a unit diagonal. It is far more than the eigenvalue's rounding error.
 EIGENVALUE_MARGIN = 1e-9
@@ -22,12 +22,13 @@ WIDENING = 1.001
 TINY = 1e-300
 
 
-def bounds_by_growth(program: Program, box: FloatArray) -> FloatArray:
-    """A box (2, variables) with all feasible points of the given one, and perhaps with fewer infinite ends."""
-    box = box.copy()
-    for constraint in program.constraints:
+def bounds_by_growth(program: Program, box: FloatArray, cutoff: float = math.inf) -> FloatArray:
+    """A box (2, variables) with the given one's feasible points up to the cutoff, and perhaps fewer infinite ends."""
+    box, unbounded = box.copy(), set(np.flatnonzero(np.isinf(box).any(axis=0) & program.nonlinear).tolist())
+    objective = [Constraint("objective", program.polynomial, upper=cutoff)] if unbounded and cutoff < math.inf else []
+    for constraint in (*program.constraints, *objective) if unbounded else ():
         for sign, side in ((1.0, constraint.upper), (-1.0, -constraint.lower)):
-            if side < math.inf and any(len(m) > 1 and np.isinf(box[:, m]).any() for m in constraint.body):
+            if side < math.inf and any(len(m) > 1 and m[0] == m[-1] and m[0] in unbounded for m in constraint.body):
                 with np.errstate(all="ignore"):
                     radii = _radii({m: sign * c for m, c in constraint.body.items()}, side, box)
                 for variable, radius in radii.items():

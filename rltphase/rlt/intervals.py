@@ -4,12 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rltphase.base.arrays import FloatArray, IntArray
+from rltphase.base.arrays import BoolArray, FloatArray, IntArray
 from rltphase.rlt.polynomial import Monomial, powers
 
 EPSILON = float(np.finfo(float).eps)
 # Multiplied into an interval array, this points away from the interval at both ends.
 OUTWARD = np.array([[-1.0], [1.0]])
+# Beyond this a float has four decimals left, and the search no longer follows a variable that has no bound.
+HORIZON = 1e12
+# A value this close to a whole number is taken for one, as in most integer programming codes. No bound rests on it.
+INTEGRALITY = 1e-6
 
 
 def times(a: FloatArray, b: FloatArray) -> FloatArray:
@@ -56,3 +60,13 @@ class MonomialRanges:
 def widened(interval: FloatArray, roundings: float) -> FloatArray:
     """(2, n) intervals moved outwards by that many rounding errors."""
     return interval * (1 + OUTWARD * np.sign(interval) * (roundings * EPSILON))
+
+
+def whole(box: FloatArray, integer: BoolArray) -> FloatArray:
+    """The box (2, variables) with the bounds of the integer variables rounded inwards."""
+    return np.where(integer, [np.ceil(box[0]) + 0.0, np.floor(box[1])], box)
+
+
+def horizon(degree: int) -> float:
+    """How far a variable without a bound is followed, so that no term of this degree comes near overflow."""
+    return min(HORIZON, 1e100 ** (1 / max(degree, 1)))

@@ -153,4 +153,5 @@ def _extended(
 ) -> Program:
     lower, upper = extend(program.box)
     all_names = (*program.names, *unused_names(names, program.names))
-    return Program(all_names, lower, upper, objective, tuple(constraints), program.sense)
+    integer = np.append(program.integer, np.zeros(len(names), dtype=bool))
+    return Program(all_names, lower, upper, objective, tuple(constraints), program.sense, integer)

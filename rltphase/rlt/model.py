@@ -15,10 +15,10 @@ from rltphase.base.budget import Budget
 from rltphase.rlt.errors import OutOfTimeError
 from rltphase.rlt.lifting import Lifted, lift, unused_names
 from rltphase.rlt.options import SearchOptions
-from rltphase.rlt.polynomial import Monomial, Polynomial, monomial_name, multiply
+from rltphase.rlt.polynomial import Monomial, Polynomial, divisors, monomial_name, multiply
 from rltphase.rlt.presolve import bounded
 from rltphase.rlt.program import Program
-from rltphase.rlt.relaxation.columns import Columns, bound_factor_matrix, divisors, exponents
+from rltphase.rlt.relaxation.columns import Columns, bound_factor_matrix, exponents
 
 # Where the square of every residual starts with a tangent, in its range mapped to [0, 1].
 TANGENT_POINTS = (0.25, 0.5, 0.75)
@@ -50,7 +50,7 @@ def build_model(program: Program, **options: Any) -> ConcreteModel:
 
 
 def formulate(program: Program, options: SearchOptions, budget: Budget | None = None) -> ConcreteModel:
-    """``build_model`` for a program whose nonlinear variables are known to be bounded."""
+    """``build_model`` without presolve. A bound factor holds only in a box that has the bounds which it multiplies."""
     lifted = lift(program, pairwise=options.relaxation == "mccormick")
     columns = Columns.of(lifted.program, full=options.relaxation == "full", without=lifted.residuals)
     labels = unused_names((monomial_name(monomial, lifted.program.names) for monomial in columns.monomials), ())
@@ -60,7 +60,8 @@ def formulate(program: Program, options: SearchOptions, budget: Budget | None = 
     w, t = [1.0, *model.w.values()], [1.0, *model.t.values()]
 
     def in_w(polynomial: Polynomial) -> LinearExpression:
-        return _linear(w, (columns.index[monomial] for monomial in polynomial), polynomial.values())
+        terms = columns.terms(polynomial)
+        return _linear(w, terms, terms.values())
 
     if options.least_squares == "qp" and lifted.residuals:
         objective = lifted.program.polynomial.get((), 0.0) + sum(w[1 + r] ** 2 for r in lifted.residuals)
@@ -128,9 +129,16 @@ def _equality_products(program: Program, columns: Columns) -> Iterator[Polynomia
         parts = divisors(monomial)
         for divisor, quotient in zip(parts[:-1], parts[:0:-1], strict=True):
             quotients[divisor].add(quotient)
+            for variable in columns.binary.intersection(divisor):  # As x² = x, the quotient may hold x too.
+                quotients[divisor].add(tuple(sorted((*quotient, variable))))
+    for variable in columns.binary:
+        quotients[variable,].add((variable,))
     for equality in equalities:
         zero = {**equality.body, (): equality.body.get((), 0.0) - equality.lower}
-        for multiplier in sorted(set.intersection(*(quotients[monomial] for monomial in zero))):
+        # With x² = x a rounded constant could cancel against a coefficient, and leave only its error.
+        if columns.binary and math.fsum([zero[()], equality.lower, -equality.body.get((), 0.0)]):
+            continue
+        for multiplier in sorted(set.intersection(*(quotients[columns.reduced(monomial)] for monomial in zero))):
             if product := multiply(zero, {multiplier: 1.0}):
                 yield product
 

@@ -8,7 +8,8 @@ from rltphase.base.options import OptionGroup, option
 @dataclass(frozen=True, kw_only=True)
 class SearchOptions(OptionGroup):
     solver: str = option(
-        "highs", "Node solver: highs, highs-ipm, a CVXPY solver such as clarabel, or cvxpy:NAME or pyomo:NAME."
+        "auto",
+        "Node solver: auto (HiGHS), highs, highs-ipm, a CVXPY solver such as clarabel, or cvxpy:NAME or pyomo:NAME.",
     )
     gap: float = option(1e-4, "Stop when |objective − bound| / |objective| is below this.", minimum=0, maximum=1)
     absolute_gap: float = option(1e-6, "Also stop when |objective − bound| is below this.", minimum=0)

@@ -57,6 +57,12 @@ def powers(monomial: Monomial) -> list[tuple[int, int]]:
     return [(variable, len(list(run))) for variable, run in itertools.groupby(monomial)]
 
 
+def divisors(monomial: Monomial) -> list[Monomial]:
+    """In the order of a Kronecker product over the variables, so that the reversed list holds the quotients."""
+    choices = [[(variable,) * part for part in range(exponent + 1)] for variable, exponent in powers(monomial)]
+    return [sum(parts, ()) for parts in itertools.product(*choices)]
+
+
 def monomial_name(monomial: Monomial, names: Sequence[str], *, times: str = "*") -> str:
     """For example ``x^2*y``."""
     factors = (names[variable] + (f"^{power}" if power > 1 else "") for variable, power in powers(monomial))

@@ -1,4 +1,4 @@
-"""Finding the bounds that a program implies but does not state, and refusing one that has none."""
+"""Tightening a program's box before the search: the bounds that its constraints, and an incumbent, imply."""
 
 import math
 from dataclasses import replace
@@ -8,12 +8,12 @@ import numpy as np
 from rltphase.base.arrays import BoolArray, FloatArray
 from rltphase.base.budget import Budget
 from rltphase.base.errors import InputError
-from rltphase.rlt.errors import InfeasibleError, OutOfTimeError, UnboundedError
+from rltphase.rlt.errors import InfeasibleError, OutOfTimeError, listed
+from rltphase.rlt.feasibility import Feasibility
 from rltphase.rlt.growth import bounds_by_growth
-from rltphase.rlt.intervals import MonomialRanges
+from rltphase.rlt.intervals import MonomialRanges, whole
 from rltphase.rlt.polynomial import coefficient_matrix
 from rltphase.rlt.program import Program, ResidualFit
-from rltphase.rlt.rays import descent_ray
 from rltphase.rlt.solution import Statistics
 from rltphase.rlt.solvers.guard import GuardedSolver
 from rltphase.rlt.solvers.highs import HighsSolver
@@ -26,23 +26,38 @@ PROPAGATION_ROUNDS = 100
 MAX_MAGNITUDE = 1e150
 
 
+def presolved(program: Program, budget: Budget, tolerance: float = 0.0) -> Program:
+    """A program that keeps every feasible point, with whole bounds on its integers and as few infinite ones as can be.
+
+    tolerance : a constraint in fixed variables alone is dropped if it holds to this.
+    """
+    box = whole(program.box, program.integer)
+    if (box[0] > box[1]).any() or any(c.lower > c.upper for c in program.constraints):
+        raise InfeasibleError
+    fixed = set(np.flatnonzero(box[0] == box[1]).tolist())
+    constant = [all(map(fixed.issuperset, row.body)) for row in program.constraints]
+    if any(constant):
+        rows = [row for row, own in zip(program.constraints, constant, strict=True) if own]
+        if not Feasibility(replace(program, constraints=tuple(rows)), tolerance).holds(np.clip(0.0, *box)):
+            raise InfeasibleError
+        rows = [row for row, own in zip(program.constraints, constant, strict=True) if not own]
+        program = replace(program, constraints=tuple(rows))
+    program = program.within(box)
+    return program.within(implied_box(program, budget)) if np.isinf(box).any() or program.integer.any() else program
+
+
 def bounded(program: Program, budget: Budget | None = None) -> Program:
-    """The program with finite bounds on every nonlinear variable, and with no way to improve for ever."""
-    if (program.lower > program.upper).any() or any(c.lower > c.upper for c in program.constraints):
-        raise InfeasibleError
-    if any(not c.body and not c.lower <= 0 <= c.upper for c in program.constraints):
-        raise InfeasibleError
-    if np.isinf(program.box).any():
-        program = _with_implied_bounds(program, budget or Budget())
-        _refuse_descent_without_end(program, budget or Budget())
-    _refuse_huge_terms(program)
+    """``presolved``, for a relaxation of the whole box, which needs finite bounds on every nonlinear variable."""
+    program = presolved(program, budget or Budget())
+    if missing := [program.names[variable] for variable in np.flatnonzero(program.open_ended)]:
+        user = "a fit needs" if isinstance(program.objective, ResidualFit) else "nonlinear terms need"
+        raise InputError(f"no finite bounds are given or implied for {listed(missing)}, as {user}")
+    refuse_huge_terms(program)
     return program
 
 
-def _with_implied_bounds(program: Program, budget: Budget) -> Program:
-    needed = program.nonlinear.copy()
-    if isinstance(program.objective, ResidualFit):
-        needed[[variable for monomial in program.objective.monomials for variable in monomial]] = True
+def implied_box(program: Program, budget: Budget, *, by_lp: bool = True) -> FloatArray:
+    """(2, variables) a box with all feasible points. Beyond propagation, only infinite ends are worked on."""
     propagator = Propagator(replace(program, objective={}))
 
     def propagated(box: FloatArray) -> FloatArray:
@@ -52,34 +67,28 @@ def _with_implied_bounds(program: Program, budget: Budget) -> Program:
 
     box, open_ends = propagated(program.box), math.inf
     # A bound that one method finds can be what the other lacked.
-    while np.isinf(box[:, needed]).any() and np.isinf(box).sum() < open_ends:
+    while np.isinf(box[:, program.curved]).any() and np.isinf(box).sum() < open_ends:
         open_ends = np.isinf(box).sum()
         box = propagated(bounds_by_growth(program, box))
-        box = propagated(_bounds_by_lp(program, box, needed, budget))
-    missing = [program.names[variable] for variable in np.flatnonzero(needed & np.isinf(box).any(axis=0))]
-    if missing:
-        user = "a fit needs" if isinstance(program.objective, ResidualFit) else "nonlinear terms need"
-        raise InputError(f"no finite bounds are given or implied for {_listed(missing)}, as {user}")
-    return replace(program, lower=box[0], upper=box[1])
+        box = propagated(_bounds_by_lp(program, box, program.curved, budget)) if by_lp else box
+    return box
 
 
-def _linearized(program: Program, box: FloatArray) -> NodeProblem:
+def linearized(program: Program, box: FloatArray) -> NodeProblem:
     """The constraints with a column for each monomial, tied only by its range. The variables come first."""
     count = len(program.names)
-    monomials = [(variable,) for variable in range(count)] + [m for m in ((), *program.monomials) if len(m) != 1]
+    used = dict.fromkeys(monomial for row in program.constraints for monomial in row.body if len(monomial) != 1)
+    monomials = [(variable,) for variable in range(count)] + list(used)
     matrix = coefficient_matrix([c.body for c in program.constraints], {m: j for j, m in enumerate(monomials)})
     lower, upper = np.array([(c.lower, c.upper) for c in program.constraints], dtype=float).reshape(-1, 2).T
     bounds = MonomialRanges(monomials, count)(box)
     return NodeProblem(np.zeros(len(monomials)), bounds, (Rows.of(matrix, lower, upper),))
 
 
-def _solver(budget: Budget) -> GuardedSolver:
-    return GuardedSolver(HighsSolver(), Statistics(), budget)
-
-
 def _bounds_by_lp(program: Program, box: FloatArray, needed: BoolArray, budget: Budget) -> FloatArray:
-    problem, solver, box = _linearized(program, box), _solver(budget), box.copy()
-    for side, variable in np.argwhere(np.isinf(box) & needed):
+    problem, solver, box = linearized(program, box), GuardedSolver(HighsSolver(), Statistics(), budget), box.copy()
+    in_rows = np.isin(np.arange(len(needed)), problem.rows.index)
+    for side, variable in np.argwhere(np.isinf(box) & needed & in_rows):
         sign = -1.0 if side else 1.0
         least = solver.solve(problem.with_cost(sign * (np.arange(len(problem.cost)) == variable))).bound
         if least == math.inf:
@@ -90,34 +99,16 @@ def _bounds_by_lp(program: Program, box: FloatArray, needed: BoolArray, budget: 
     return box
 
 
-def _refuse_descent_without_end(program: Program, budget: Budget) -> None:
-    """Only linear variables can run off, so the question is one of linear programming."""
-    if isinstance(program.objective, ResidualFit) or np.isfinite(program.box).all():
-        return
-    problem, solver = _linearized(program, program.box), _solver(budget)
-    cost = np.zeros(len(problem.cost))
-    for variable in np.flatnonzero(np.isinf(program.box).any(axis=0)):
-        cost[variable] = program.objective.get((int(variable),), 0.0) * (1 if program.sense == "minimize" else -1)
-    if (ray := descent_ray(problem.with_cost(cost), solver)) is None:
-        return
-    if solver.solve(problem).bound == math.inf:
-        raise InfeasibleError
-    names = _listed([program.names[variable] for variable in np.flatnonzero(cost * ray < 0)])
-    raise UnboundedError(f"the program is unbounded if it is feasible: nothing limits {names}")
-
-
-def _refuse_huge_terms(program: Program) -> None:
-    reach = np.abs(MonomialRanges(program.monomials, len(program.names))(program.box)).max(axis=0)
+def refuse_huge_terms(program: Program) -> None:
+    """An infinite bound counts as none: the search keeps away from it."""
+    ends = np.where(np.isfinite(program.box), np.abs(program.box), 0.0).max(axis=0)
+    reach = MonomialRanges(program.monomials, len(program.names))(np.array([ends, ends]))[1]
     sizes = {m: size for m, size in zip(program.monomials, reach.tolist(), strict=True) if len(m) > 1}
     objective = dict.fromkeys(sizes, 1.0) if isinstance(program.objective, ResidualFit) else program.objective
     for body in (objective, *(constraint.body for constraint in program.constraints)):
         for monomial, coefficient in body.items():
             if max(1.0, abs(coefficient)) * sizes.get(monomial, 0.0) > MAX_MAGNITUDE:
-                names = _listed([program.names[variable] for variable in dict.fromkeys(monomial)])
+                names = listed([program.names[variable] for variable in dict.fromkeys(monomial)])
                 raise InputError(
                     f"a term in {names} exceeds {MAX_MAGNITUDE:g} within the bounds; tighten or rescale them"
                 )
-
-
-def _listed(names: list[str], most: int = 8) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -136,6 +136,28 @@ class Program:
         mask[[variable for monomial in self.monomials if len(monomial) > 1 for variable in monomial]] = True
         return mask
 
+    @cached_property
+    def curved(self) -> BoolArray:
+        """(variables,) the nonlinear variables, and those of a fit, which its norm makes nonlinear."""
+        mask = self.nonlinear.copy()
+        if isinstance(self.objective, ResidualFit):
+            mask[[variable for monomial in self.objective.monomials for variable in monomial]] = True
+        return mask
+
+    @property
+    def open_ended(self) -> BoolArray:
+        """(variables,) the curved variables that lack a bound."""
+        return self.curved & np.isinf(self.box).any(axis=0)
+
+    @property
+    def binary(self) -> BoolArray:
+        """(variables,) the integer variables within [0, 1]."""
+        return self.integer & (self.lower >= 0) & (self.upper <= 1)
+
+    def within(self, box: FloatArray) -> "Program":
+        """The same program with the bounds box : (2, variables)."""
+        return replace(self, lower=box[0], upper=box[1])
+
     @property
     def objective_monomials(self) -> tuple[Monomial, ...]:
         return self.objective.monomials if isinstance(self.objective, ResidualFit) else tuple(self.objective)
@@ -154,8 +176,8 @@ class Program:
         return terms @ np.array(list(self.objective.values()))
 
     def violation(self, x: FloatArray) -> float:
-        """The largest amount by which the point x : (variables,) breaks a bound or a constraint."""
-        excess = [0.0, *(self.lower - x), *(x - self.upper)]
+        """The largest amount by which the point x : (variables,) breaks a bound, a constraint or integrality."""
+        excess = [0.0, *(self.lower - x), *(x - self.upper), *np.abs(x - np.round(x))[self.integer]]
         for constraint in self.constraints:
             body = math.fsum(c * math.prod(x[i] for i in monomial) for monomial, c in constraint.body.items())
             excess += [constraint.lower - body, body - constraint.upper]

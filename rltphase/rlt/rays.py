@@ -5,7 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from rltphase.base.arrays import FloatArray, IntArray
+from rltphase.base.budget import Budget
+from rltphase.rlt.presolve import linearized
+from rltphase.rlt.program import Program, ResidualFit
+from rltphase.rlt.solution import Statistics
 from rltphase.rlt.solvers.guard import GuardedSolver
+from rltphase.rlt.solvers.highs import HighsSolver
 from rltphase.rlt.solvers.problem import NodeProblem, Rows
 from rltphase.rlt.sums import group_sums
 
@@ -19,7 +24,20 @@ MAX_VIOLATION = 1e-11
 MIN_RATIO = 1e3
 
 
-def descent_ray(problem: NodeProblem, solver: GuardedSolver) -> FloatArray | None:
+def unlimited_variables(program: Program, budget: Budget) -> list[int]:
+    """Linear variables along which the minimised objective falls for ever from any feasible point, if there are any."""
+    linear = np.flatnonzero(np.isinf(program.box).any(axis=0) & ~program.curved)
+    if isinstance(program.objective, ResidualFit) or not len(linear):
+        return []
+    problem = linearized(program, program.box)
+    cost, bounds = np.zeros(len(problem.cost)), np.zeros_like(problem.bounds)
+    cost[linear] = [program.objective.get((variable,), 0.0) for variable in linear.tolist()]
+    bounds[:, linear] = program.box[:, linear]
+    ray = _descent_ray(NodeProblem(cost, bounds, problem.blocks), GuardedSolver(HighsSolver(), Statistics(), budget))
+    return [] if ray is None else np.flatnonzero(cost * ray < 0).tolist()
+
+
+def _descent_ray(problem: NodeProblem, solver: GuardedSolver) -> FloatArray | None:
     """(columns,) a direction that lowers the cost and that no row or bound stops, if one is found."""
     directions = np.where(np.isinf(problem.bounds), np.sign(problem.bounds), 0.0)
     moves, rows = np.abs(directions).max(axis=0) > 0, problem.rows

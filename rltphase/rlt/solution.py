@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -55,6 +55,10 @@ class NodeReport:
 Callback: TypeAlias = Callable[[NodeReport], bool | None]
 # Like the built-in ``map``, but free to make its calls on other machines.
 Map: TypeAlias = Callable[..., Iterator[Any]]
+_COUNTS = (
+    *("relaxations", "iterations", "cuts", "fallbacks", "local_solves"),
+    *("unresolved", "branched", "branched_without_solver"),
+)
 
 
 @dataclass
@@ -84,6 +88,19 @@ class Statistics:
     trace: list[Progress] = field(default_factory=list, repr=False)
     branched: int = 0
     branched_without_solver: int = 0
+
+    def add(self, other: "Statistics") -> None:
+        """Count a worker's part of the search in."""
+        for name in _COUNTS:
+            setattr(self, name, getattr(self, name) + getattr(other, name))
+        for part, seconds in other.seconds_by_part.items():
+            self.seconds_by_part[part] = self.seconds_by_part.get(part, 0.0) + seconds
+
+    def taken(self) -> "Statistics":
+        """The counts and times so far, which start from zero again."""
+        copy = replace(self)
+        self.__dict__.update(dict.fromkeys(_COUNTS, 0), seconds_by_part={})
+        return copy
 
     @contextmanager
     def timing(self, part: str) -> Iterator[None]:

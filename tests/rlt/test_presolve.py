@@ -14,6 +14,7 @@ from rltphase.rlt.options import SearchOptions
 from rltphase.rlt.pip_parser import parse_pip
 from rltphase.rlt.presolve import bounded
 from rltphase.rlt.program import Constraint, Program
+from rltphase.rlt.rays import unlimited_variables
 from rltphase.rlt.search import cover
 from tests.rlt.programs import evaluate, random_polynomial, seeds
 
@@ -65,7 +66,7 @@ def test_bounds_by_growth_lose_no_point(seed):
 )
 def test_a_slight_descent_without_end_is_refused(text):
     with pytest.raises(InputError, match="unbounded if it is feasible: nothing limits z"):
-        bounded(parse_pip(text))
+        optimize(parse_pip(text))
 
 
 @pytest.mark.parametrize(
@@ -73,7 +74,9 @@ def test_a_slight_descent_without_end_is_refused(text):
     [("1e-9 z - 1e-9 y <= 1 \n y - 0.5 z <= 1", 2e9), ("z - y <= 1 \n y - 0.99999999 z <= 1", 2e8)],
 )
 def test_a_far_optimum_is_not_called_unbounded(rows, highest):
-    assert bounded(parse_pip(f"Max z st {rows} Bounds y free z free End")).upper[0] >= highest
+    program = parse_pip(f"Min - z st {rows} Bounds y free z free End")
+    assert bounded(program).upper[0] >= highest
+    assert unlimited_variables(program, Budget()) == []
 
 
 @settings(max_examples=25)
@@ -88,12 +91,7 @@ def test_unboundedness_does_not_depend_on_units(seed):
         for row in matrix * 10 ** rng.uniform(-6, 7, (7, 1))
     ]
     program = Program("abcd", [-math.inf] * 4, [math.inf] * 4, {(j,): c for j, c in enumerate(cost * units)}, rows)
-    try:
-        bounded(program)
-    except InputError:
-        assert unbounded
-    else:
-        assert not unbounded
+    assert bool(unlimited_variables(program, Budget())) == unbounded
 
 
 def test_contradicting_rows_are_infeasible_even_with_a_descent():
@@ -113,6 +111,6 @@ def test_the_budget_is_polled_while_bounds_are_derived():
 
     program = parse_pip(f"Min x y {DIAMOND}")
     solution = optimize(program, budget=EndsAfterOneSolve())
-    assert (solution.status, solution.bound, solution.statistics.trace) == ("time_limit", None, [])
+    assert (solution.status, solution.bound, solution.nodes) == ("time_limit", None, 0)
     found = cover(program, SearchOptions(time_limit=0), 0.0, resolution=0.1)
     assert (found.complete, found.boxes.upper.tolist()) == (False, [[math.inf, math.inf]])

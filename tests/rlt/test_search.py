@@ -176,12 +176,11 @@ def test_infeasibility_is_proven(text, fbbt):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("Min x y st x + y >= 1 Bounds x <= 1 End", "no finite bounds are given or implied for y"),
         ("Min x^2 - z st z - x >= 0 Bounds x <= 1 End", "unbounded if it is feasible: nothing limits z"),
         ("Min x^40 Bounds x <= 1e10 End", "a term in x exceeds"),
     ],
 )
-def test_a_program_without_bounds_is_refused_by_name(text, message):
+def test_an_unbounded_or_overflowing_program_is_refused_by_name(text, message):
     with pytest.raises(InputError, match=message):
         optimize(parse_pip(text))
 
@@ -253,7 +252,7 @@ class Lipschitz:
     def __init__(self, program, relax_below):
         self.program, self.relax_below = program, relax_below
 
-    def screen(self, boxes, cutoff, incumbent):
+    def screen(self, boxes, cutoff, incumbent, solver):
         middle, width = (boxes.lower + boxes.upper) / 2, (boxes.upper - boxes.lower)[:, 0]
         bound, wide = self.program.value(middle) - 1.5 * width, width > self.relax_below
         halves = Boxes.join([Boxes(boxes.lower, middle, bound)[wide], Boxes(middle, boxes.upper, bound)[wide]])

@@ -15,7 +15,7 @@ from rltphase.rlt.search import search
 from rltphase.rlt.solvers import guard
 from rltphase.rlt.solvers.highs import HighsSolver
 from rltphase.rlt.solvers.problem import Answer, NodeProblem, Rows
-from rltphase.rlt.solvers.safe import dual_bound, proves_infeasible
+from rltphase.rlt.solvers.safe import dual_bound, farkas_ray
 from tests.rlt.programs import assert_certified, feasible_grid, random_fit, random_program, seeds
 
 
@@ -43,7 +43,7 @@ def test_any_multipliers_give_a_valid_bound_and_the_right_ones_a_tight_one(free,
         bound = dual_bound(problem, wrong).value
         assert bound <= optimum + 1e-12
         assert noise > 1e-9 or bound > optimum - 1e-5
-        assert not proves_infeasible(problem, wrong)
+        assert farkas_ray(problem, wrong) is None
 
 
 def test_a_farkas_ray_proves_infeasibility():
@@ -51,8 +51,8 @@ def test_a_farkas_ray_proves_infeasibility():
     problem = NodeProblem(np.ones(2), np.array([np.zeros(2), np.ones(2)]), (rows,))
     answer = HighsSolver().solve(problem, budget=Budget(), cutoff=np.inf, start=None)
     assert answer.infeasible
-    assert proves_infeasible(problem, answer.duals)
-    assert not proves_infeasible(problem, np.array([1.0, 0.0]))
+    assert farkas_ray(problem, answer.duals) is not None
+    assert farkas_ray(problem, np.array([1.0, 0.0])) is None
 
 
 def test_ctrl_c_ends_a_long_solve():

@@ -2,15 +2,17 @@
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
 
 from rltphase.base.arrays import FloatArray, IntArray
 from rltphase.base.errors import InputError
-from rltphase.rlt.polynomial import Monomial, degree, factor_table, monomial_values, powers
+from rltphase.rlt.intervals import MonomialRanges
+from rltphase.rlt.polynomial import Monomial, Polynomial, degree, divisors, factor_table, monomial_values, powers
 from rltphase.rlt.program import Program
 
 # A Pyomo model takes about 150 bytes for each coefficient, so this many stay under 1 GB.
@@ -19,12 +21,6 @@ MAX_COEFFICIENTS = 5_000_000
 MAX_LINEAR_WIDTH = 1e4
 # An equality times a variable is worth new columns if this share of its products have one already.
 MIN_PRESENT = 0.25
-
-
-def divisors(monomial: Monomial) -> list[Monomial]:
-    """In the order of a Kronecker product over the variables, so that the reversed list holds the quotients."""
-    choices = [[(variable,) * part for part in range(exponent + 1)] for variable, exponent in powers(monomial)]
-    return [sum(parts, ()) for parts in itertools.product(*choices)]
 
 
 def exponents(monomial: Monomial) -> tuple[int, ...]:
@@ -47,25 +43,36 @@ def bound_factor_matrix(signature: tuple[int, ...]) -> FloatArray:
 class Columns:
     """A set of monomials that holds every divisor of each. Column 0 is 1, and column 1 + i is variable i.
 
-    maximal : the nonlinear monomials that divide no other: the J-sets.
+    binary : variables for which x² = x, so that their powers have no columns.
+    open_ended : variables that lack a bound.
+    maximal : the nonlinear monomials that get bound factors. These are the J-sets, which divide no other, and their
+        quotients by open-ended variables, whose factors would otherwise follow from those of the missing bounds.
     """
 
-    def __init__(self, monomials: Iterable[Monomial], variables: int) -> None:
+    def __init__(
+        self, monomials: Iterable[Monomial], variables: int, binary: Iterable[int] = (), open_ended: Iterable[int] = ()
+    ) -> None:
+        self.binary, unbounded = frozenset(binary), frozenset(open_ended)
         found: set[Monomial] = {(), *((variable,) for variable in range(variables))}
-        self.maximal = []
+        maximal: dict[Monomial, None] = {}
         coefficients = 0
-        for monomial in sorted(set(monomials), key=lambda monomial: (-len(monomial), monomial)):
+        for monomial in sorted(set(map(self.reduced, monomials)), key=lambda monomial: (-len(monomial), monomial)):
             if monomial not in found:
                 coefficients += math.prod(math.comb(exponent + 2, 2) for exponent in exponents(monomial))
                 _check_size(coefficients)
-                self.maximal.append(monomial)
-                found.update(divisors(monomial))
+                parts = divisors(monomial)
+                found.update(parts)
+                for quotient, part in zip(parts, reversed(parts), strict=True):
+                    if len(part) > 1 and unbounded.issuperset(quotient):
+                        maximal[part] = None
+        self.maximal = list(maximal)
         self.variables = variables
         self.monomials = sorted(found, key=lambda monomial: (len(monomial), monomial))
         self.index = {monomial: column for column, monomial in enumerate(self.monomials)}
         self.table = factor_table(self.monomials, variables)
         self.linear = np.ones(variables, dtype=bool)
         self.linear[[variable for monomial in self.maximal for variable in monomial]] = False
+        self._is_binary = np.isin(np.arange(variables), list(self.binary))
         self._prepare_shift()
 
     @classmethod
@@ -78,10 +85,27 @@ class Columns:
             order = degree(monomial for monomial in monomials if monomial[0] in variables)
             _check_size(math.comb(3 * len(variables) + order - 1, order) if variables else 0)
             monomials += itertools.combinations_with_replacement(variables, order)
-        return cls(monomials, len(program.names))
+        binary, open_ended = (np.flatnonzero(mask).tolist() for mask in (program.binary, program.open_ended))
+        return cls(monomials, len(program.names), binary, open_ended)
 
     def __len__(self) -> int:
         return len(self.monomials)
+
+    def reduced(self, monomial: Monomial) -> Monomial:
+        """The monomial with each binary variable once."""
+        if self.binary.isdisjoint(monomial):
+            return monomial
+        return tuple(v for k, v in enumerate(monomial) if v not in self.binary or v not in monomial[:k])
+
+    def column(self, monomial: Monomial) -> int:
+        return self.index[self.reduced(monomial)]
+
+    def terms(self, polynomial: Polynomial) -> dict[int, float]:
+        """The coefficient of each column, with one rounding where monomials share theirs."""
+        shared = defaultdict(list)
+        for monomial, coefficient in polynomial.items():
+            shared[self.column(monomial)].append(coefficient)
+        return {column: math.fsum(coefficients) for column, coefficients in shared.items()}
 
     def _prepare_shift(self) -> None:
         groups = [self.divisor_columns(monomial) for monomial in self.monomials]
@@ -104,20 +128,36 @@ class Columns:
         return sparse.csr_array((data, self._divisor, self._start), shape=(len(self), len(self)))
 
     def frame(self, box: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """The origin and the scale that map box : (2, variables) to the unit cube, and the (2, columns) bounds."""
+        """The origin and the scale that map box : (2, variables) to the unit cube, and the (2, columns) bounds.
+
+        A nonlinear variable that lacks a bound has t ≥ 0, t ≤ 1 or any t, so the factors of its other bound hold.
+        """
+        width = box[1] - box[0]
         # Rounded up, so that the image of the cube holds the whole box.
-        width = np.where(box[1] > box[0], np.nextafter(box[1] - box[0], math.inf), 0.0)
+        width = np.where((width > 0) & ~(self._is_binary & (width == 1)), np.nextafter(width, math.inf), width)
         unscaled = self.linear & (width > MAX_LINEAR_WIDTH)
         origin, scale = np.where(unscaled, 0.0, box[0]), np.where(unscaled, 1.0, width)
-        bounds = np.array([np.zeros(len(self)), self.values(np.sign(scale))])
-        bounds[0, 0] = 1.0
+        if np.isfinite(scale).all():
+            bounds = np.array([np.zeros(len(self)), self.values(np.sign(scale))])
+            bounds[0, 0] = 1.0
+        else:
+            missing, end = np.isinf(box) & ~self.linear, np.where(np.isinf(box), 0.0, box).sum(axis=0)
+            scale = np.where(missing.any(axis=0), np.ldexp(1.0, np.frexp(np.maximum(abs(end), 0.5))[1]), scale)
+            origin = np.where(missing[0], np.where(missing[1], 0.0, np.nextafter(end - scale, math.inf)), origin)
+            bounds = self.ranges(np.where(missing, box, [np.zeros(len(scale)), np.sign(scale)]))
+            bounds[:, 0] = 1.0
         bounds[:, 1 + np.flatnonzero(unscaled)] = box[:, unscaled]
         return origin, scale, bounds
+
+    @cached_property
+    def ranges(self) -> MonomialRanges:
+        return MonomialRanges(self.monomials, self.variables)
 
 
 def _completions(program: Program) -> list[Monomial]:
     """The products that let a linear equality be multiplied by a variable, where enough of them are there already."""
     present = {divisor for monomial in program.monomials for divisor in divisors(monomial) if len(divisor) == 2}
+    present |= {(variable, variable) for variable in np.flatnonzero(program.binary).tolist()}
     nonlinear = np.flatnonzero(program.nonlinear).tolist()
     missing: list[Monomial] = []
     for constraint in program.constraints:

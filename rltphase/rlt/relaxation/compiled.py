@@ -1,8 +1,10 @@
 """The Pyomo model compiled to arrays once, and its rows written for any box."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,11 @@ from pyomo.core import ConcreteModel
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
-from rltphase.base.arrays import FloatArray
+from rltphase.base.arrays import BoolArray, FloatArray
 from rltphase.base.budget import Budget
 from rltphase.rlt.intervals import EPSILON
 from rltphase.rlt.model import Formulation, polled
+from rltphase.rlt.polynomial import Polynomial, coefficient_matrix
 from rltphase.rlt.program import ResidualFit
 from rltphase.rlt.relaxation.columns import Columns
 from rltphase.rlt.solvers.problem import Rows
@@ -35,6 +38,7 @@ class Frame:
 
     cost : (columns,). The objective is at least ``offset + unit * cost @ z``.
     bounds : (2, columns).
+    open_ended : a nonlinear variable lacks a bound, so its t leaves the cube.
     """
 
     origin: FloatArray
@@ -44,6 +48,16 @@ class Frame:
     cost: FloatArray
     offset: float
     unit: float
+    open_ended: bool = False
+
+    @cached_property
+    def ends(self) -> FloatArray:
+        """(2, variables) the bounds of t."""
+        return self.bounds[:, 1 : 1 + len(self.scale)]
+
+    def point(self, z: FloatArray) -> FloatArray:
+        """(variables,) the x of a solution z : (columns,)."""
+        return self.origin + self.scale * z[1 : 1 + len(self.scale)]
 
     def objective(self, cost: float) -> float:
         return self.offset + self.unit * cost
@@ -81,6 +95,7 @@ class CompiledModel:
         )
         self._sides = np.append(constraints.lower, 0.0), np.append(constraints.upper, 0.0)
         self.rows = len(constraints) + len(self.factors)
+        self._linear = np.isin(np.arange(len(self.columns)), 1 + np.flatnonzero(self.columns.linear))
 
     def _read(self, constraints: Iterable[Any], budget: Budget | None) -> Rows:
         length, index, value, sides = [], [], [], []
@@ -102,7 +117,7 @@ class CompiledModel:
         """The objective and the constraints for box : (2, lifted variables)."""
         origin, scale, bounds = self.columns.frame(box)
         rows, unit = substituted(self._matrix, *self._sides, self.columns, origin, scale)
-        if (stretch := _stretch(rows, bounds)) is not None:
+        if (stretch := _stretch(rows, bounds, self._linear)) is not None:
             scale, bounds = scale * stretch[1 : 1 + len(scale)], bounds / stretch
             rows, unit = substituted(self._matrix, *self._sides, self.columns, origin, scale)
         # The objective went through as the last row, "objective = 0", whose upper side is now minus its constant.
@@ -110,16 +125,31 @@ class CompiledModel:
         cost = np.zeros(len(self.columns))
         cost[rows.index[last:]] = rows.value[last:]
         constraints = Rows(rows.length[:-1], rows.index[:last], rows.value[:last], rows.lower[:-1], rows.upper[:-1])
-        return Frame(origin, scale, bounds, constraints, cost, float(-rows.upper[-1] * unit[-1]), float(unit[-1]))
+        offset, open_ended = float(-rows.upper[-1] * unit[-1]), bool(np.isinf(box[:, ~self.columns.linear]).any())
+        return Frame(origin, scale, bounds, constraints, cost, offset, float(unit[-1]), open_ended)
+
+    def valid_factors(self, frame: Frame) -> BoolArray:
+        """(factors,) those that hold in an open-ended frame: each missing bound occurs in them to an even power."""
+        return self._odd_powers @ np.isinf(frame.ends).ravel() == 0
+
+    @cached_property
+    def _odd_powers(self) -> sparse.csr_array:
+        """(factors, 2 × variables). The lowest monomial of tᵇ (1 − t)ᵃ⁻ᵇ is tᵇ, and the highest tᵃ."""
+        monomials, factors, count = self.columns.monomials, self.factors, self.columns.variables
+        odd: list[Polynomial] = []
+        for own, side in zip(np.split(factors.index, factors.start[1:-1]), factors.lower, strict=False):
+            a, b = Counter(monomials[own.max()]), Counter(() if side else monomials[own.min()])
+            odd.append({(v + shift,): 1.0 for shift, c in ((0, b), (count, a - b)) for v in c if c[v] % 2})
+        return coefficient_matrix(odd, {(end,): end for end in range(2 * count)})
 
 
-def _stretch(rows: Rows, bounds: FloatArray) -> FloatArray | None:
+def _stretch(rows: Rows, bounds: FloatArray, linear: BoolArray) -> FloatArray | None:
     """(columns,) powers of two for the linear variables that are too wide for the unit cube, or None if all are 1.
 
     Each makes its variable's largest coefficient in a constraint about as large as the rest of that row. Otherwise a
     variable that balances large terms would vanish beside them, below the solvers' tolerances.
     """
-    reach = np.abs(bounds).max(axis=0)
+    reach = np.where(linear, np.abs(bounds).max(axis=0), 1.0)
     if reach.max() <= 1:
         return None
     largest, entries = np.zeros(len(reach)), slice(rows.start[-2])

@@ -9,7 +9,6 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from rltphase.base.arrays import FloatArray
 from rltphase.rlt.intervals import EPSILON
@@ -20,8 +19,8 @@ from rltphase.rlt.relaxation.moments import MIN_VIOLATION
 from rltphase.rlt.solvers.problem import Rows
 from rltphase.rlt.sums import group_sums
 
-# A form counts as semidefinite if no eigenvalue is below minus this, with its largest coefficient at 1.
-# Every cut is weakened by as much as such an eigenvalue could cost.
+# A form counts as semidefinite if no eigenvalue is below minus this, with its diagonal scaled to 1. Its squares are
+# then raised by twice as much, which makes it so.
 EIGENVALUE_TOLERANCE = 1e-11
 
 # The terms (i, j, coefficient) of a quadratic form, with i ≤ j.
@@ -43,8 +42,9 @@ class ConvexForms:
 
     def __init__(self, bodies: Iterable[Polynomial], columns: Columns) -> None:
         forms = list(dict.fromkeys(form for body in bodies for form in _convex_blocks(body)))
+        forms = [form for form in forms if len(form) > 1 or form[0][0] not in columns.binary]
         self.count = len(forms)
-        terms = [(number, i, j, columns.index[i, j]) for number, form in enumerate(forms) for i, j, _ in form]
+        terms = [(number, i, j, columns.column((i, j))) for number, form in enumerate(forms) for i, j, _ in form]
         self._form, self._i, self._j, self._column = np.array(terms, dtype=int).reshape(-1, 4).T
         self._coefficient = np.array([coefficient for form in forms for _, _, coefficient in form])
         self.squares = self._column[np.bincount(self._form)[self._form] == 1]
@@ -62,10 +62,7 @@ class ConvexForms:
         unit = np.maximum(group_sums(form, np.abs(q), self.count), np.finfo(float).tiny)
         q /= unit[form]
         squares = q * (z[self._column] - touching[i] * z[1 + j] - touching[j] * z[1 + i] + touching[i] * touching[j])
-        slack = (
-            2 * EIGENVALUE_TOLERANCE * group_sums(form, (i == j) * scale[i] ** 2, self.count) / unit
-            + 8 * self._length * EPSILON
-        )
+        slack = 8 * self._length * EPSILON
         violated = np.flatnonzero(group_sums(form, squares, self.count) + slack < -MIN_VIOLATION)
         if not len(violated):
             return []
@@ -79,6 +76,8 @@ def _convex_blocks(body: Polynomial) -> Iterator[Form]:
     squared = {i for i, j, coefficient in terms if i == j and coefficient > 0}
     if not squared:
         return
+    from scipy.sparse.csgraph import connected_components  # Slow to load, and most programs end before this.
+
     first, second, _ = zip(*terms, strict=True)
     graph = sparse.csr_array((np.ones(len(terms)), (first, second)), shape=(max(second) + 1,) * 2)
     labels = connected_components(graph, directed=False)[1]
@@ -89,9 +88,12 @@ def _convex_blocks(body: Polynomial) -> Iterator[Form]:
         variables = np.unique([term[:2] for term in block])
         if not squared.issuperset(variables.tolist()):
             continue
-        largest = max(abs(coefficient) for _, _, coefficient in block)
         matrix = np.zeros((len(variables),) * 2)
         for i, j, coefficient in block:
-            matrix[variables.searchsorted(i), variables.searchsorted(j)] = coefficient / largest
-        if np.linalg.eigvalsh(matrix + matrix.T)[0] / 2 >= -EIGENVALUE_TOLERANCE:
-            yield tuple((i, j, coefficient / largest) for i, j, coefficient in block)
+            matrix[variables.searchsorted(i), variables.searchsorted(j)] = coefficient
+        unit, largest = np.sqrt(matrix.diagonal()), matrix.diagonal().max()
+        with np.errstate(over="ignore"):
+            matrix = matrix / unit / unit[:, None]
+        if np.abs(matrix).max() <= 3 and np.linalg.eigvalsh(matrix + matrix.T)[0] / 2 >= -EIGENVALUE_TOLERANCE:
+            raised = 1 + 2 * EIGENVALUE_TOLERANCE * (len(block) > 1)
+            yield tuple((i, j, coefficient / largest * (raised if i == j else 1.0)) for i, j, coefficient in block)

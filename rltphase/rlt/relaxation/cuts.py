@@ -4,11 +4,12 @@ import numpy as np
 
 from rltphase.base.arrays import FloatArray, IntArray
 from rltphase.base.budget import Budget
+from rltphase.rlt.intervals import EPSILON
 from rltphase.rlt.options import SearchOptions
 from rltphase.rlt.polynomial import Polynomial
 from rltphase.rlt.relaxation.compiled import CompiledModel, Frame
 from rltphase.rlt.relaxation.convex import ConvexForms, curved_bodies
-from rltphase.rlt.relaxation.moments import dual_cuts, eigenvector_cuts, moment_matrices
+from rltphase.rlt.relaxation.moments import MIN_VIOLATION, dual_cuts, eigenvector_cuts, moment_matrices
 from rltphase.rlt.solution import Statistics
 from rltphase.rlt.solvers.problem import NodeProblem, Rows
 from rltphase.rlt.solvers.registry import semidefinite_solver
@@ -26,12 +27,16 @@ class Separator:
         self._forms = ConvexForms([residuals] if kind == "none" else curved_bodies(model.lifted.program), model.columns)
         self._moments = [] if kind == "none" else moment_matrices(model.columns, univariate=kind == "tangent")
         self._semidefinite = semidefinite_solver(options.solver) if kind == "sdp" else None
+        integer = np.flatnonzero(model.lifted.program.integer).tolist() if kind != "none" else []
+        squares = [(v, model.columns.index[v, v]) for v in integer if (v, v) in model.columns.index]
+        self._integer_squares = np.array(squares, dtype=int).reshape(-1, 2).T
         if self._semidefinite is None:
             self._moments = _without_squares(self._moments, self._forms.squares)
 
     def cuts(self, frame: Frame, z: FloatArray) -> list[Rows]:
         """The cuts of any round, at the solution z : (columns,)."""
-        return eigenvector_cuts(self._moments, z) + self._forms.cuts(frame.scale, z, z[1 : 1 + len(frame.scale)])
+        tangents = self._forms.cuts(frame.scale, z, z[1 : 1 + len(frame.scale)])
+        return eigenvector_cuts(self._moments, z) + tangents + _secants(frame, z, *self._integer_squares)
 
     def first_cuts(self, frame: Frame, z: FloatArray, problem: NodeProblem, incumbent: FloatArray | None) -> list[Rows]:
         """The cuts of a node's first round, with those that do not depend on the solution."""
@@ -39,7 +44,7 @@ class Separator:
         if incumbent is not None and self._forms.count:
             x = self._lifted.extend(np.array([incumbent, incumbent]))[1]
             t = (x - frame.origin) / np.where(frame.scale > 0, frame.scale, 1.0)
-            cuts += self._forms.cuts(frame.scale, z, np.clip(t, 0.0, 1.0))
+            cuts += self._forms.cuts(frame.scale, z, np.clip(t, *frame.ends))
         if cuts and self._semidefinite is not None:
             # With the eigenvectors of the SDP's duals the LP reaches the SDP's bound, and safely.
             matrices = [matrix for group in self._moments for matrix in group]
@@ -47,6 +52,22 @@ class Separator:
                 duals = self._semidefinite.moment_duals(problem, matrices, self._budget.remaining)
             cuts += [dual_cuts(matrix, dual, len(z)) for matrix, dual in zip(matrices, duals, strict=False)]
         return cuts
+
+
+def _secants(frame: Frame, z: FloatArray, variables: IntArray, squares: IntArray) -> list[Rows]:
+    """(x − k)(x − k − 1) ≥ 0 for integer variables x, where k is the solution's value rounded down."""
+    if not len(variables):
+        return []
+    origin, scale, t = frame.origin[variables], frame.scale[variables], z[1 + variables]
+    with np.errstate(all="ignore"):
+        a, b = (np.floor(origin + scale * t) + np.array([[0.0], [1.0]]) - origin) / scale
+        # For the rounding of the two roots, and of the cut's move to the boxes of children.
+        lower = -a * b - 64 * EPSILON * (1 + a * a + b * b)
+        violated = np.flatnonzero((scale > 0) & (z[squares] - (a + b) * t < lower - MIN_VIOLATION))
+    index = np.column_stack([1 + variables, squares])[violated].ravel()
+    value = np.column_stack([-(a + b), np.ones(len(t))])[violated].ravel()
+    count = len(violated)
+    return [Rows(np.full(count, 2), index, value, lower[violated], np.full(count, np.inf))] if count else []
 
 
 def _without_squares(moments: list[IntArray], squares: IntArray) -> list[IntArray]:

@@ -31,7 +31,7 @@ def moment_matrices(columns: Columns, *, univariate: bool) -> list[IntArray]:
     bases = list(powers.values()) + ([] if univariate else _cliques(roots, columns))
     by_order = defaultdict(list)
     for basis in dict.fromkeys(tuple(sorted([(), *basis])) for basis in bases):
-        by_order[len(basis)].append([[columns.index[tuple(sorted(a + b))] for a in basis] for b in basis])
+        by_order[len(basis)].append([[columns.column(tuple(sorted(a + b))) for a in basis] for b in basis])
     return [np.array(matrices) for matrices in by_order.values()]
 
 

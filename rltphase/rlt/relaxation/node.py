@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rltphase.base.arrays import FloatArray, IntArray
+from rltphase.base.arrays import BoolArray, FloatArray, IntArray
 from rltphase.base.budget import Budget
 from rltphase.rlt.options import SearchOptions
 from rltphase.rlt.relaxation.compiled import CompiledModel, Frame, substituted
@@ -28,6 +28,8 @@ MIN_PROGRESS = 0.1
 MAX_CUT_ROUNDS = 20
 # A row with less slack than this is passed on to the children.
 BINDING = 1e-6
+# Where t has no bound, a solution is sought this far out: as far as the next split reaches.
+TRUSTED_REACH = 8.0
 # Marks a cut among the numbers of the bound factors.
 CUT = -1
 
@@ -84,12 +86,13 @@ class Relaxation:
         incumbent : (original variables,) a point at which tangents are likely to bind.
         """
         frame = self.model.frame(box)
-        problem, labels = self._first_problem(frame, start)
+        valid = self.model.valid_factors(frame) if frame.open_ended else None
+        problem, labels = self._first_problem(frame, start, valid)
         limit = frame.cost_at(cutoff)
-        answer = self.solver.solve(problem, limit, start.basis if start else None)
+        answer = self._answer(frame, problem, limit, start.basis if start else None)
         bound, rounds = answer.bound, 0
         while answer.z is not None and bound < limit:
-            factors, cuts = self._violated_factors(answer.z, labels), []
+            factors, cuts = self._violated_factors(answer.z, labels, valid), []
             if rounds < MAX_CUT_ROUNDS and len(factors) < CUTS_BELOW * len(answer.z):
                 separator, z = self._separator, answer.z
                 cuts = separator.cuts(frame, z) if rounds else separator.first_cuts(frame, z, problem, incumbent)
@@ -99,20 +102,34 @@ class Relaxation:
             self._statistics.cuts += count
             problem = problem.with_rows(self.model.factors.take(factors), *cuts)
             labels = np.concatenate([labels, factors, np.full(count, CUT)])
-            answer = self.solver.solve(problem, limit)
+            answer = self._answer(frame, problem, limit)
             gain, bound = answer.bound - bound, max(bound, answer.bound)
             if count:
                 remaining = limit - bound if limit < math.inf else abs(bound)
-                rounds = rounds + 1 if gain > MIN_PROGRESS * remaining else MAX_CUT_ROUNDS
+                rounds = MAX_CUT_ROUNDS if gain <= MIN_PROGRESS * remaining < math.inf else rounds + 1
         if bound >= limit:
             return Relaxed(max(cutoff, frame.objective(bound)), frame, problem, answer, None)
         return Relaxed(frame.objective(bound), frame, problem, answer, self._warm_start(frame, problem, labels, answer))
 
-    def _first_problem(self, frame: Frame, start: WarmStart | None) -> tuple[NodeProblem, IntArray]:
+    def _answer(self, frame: Frame, problem: NodeProblem, limit: float, basis: Basis | None = None) -> Checked:
+        """An open-ended LP may have no solution to cut off or to branch on. It then takes that of a part of its box."""
+        answer = self.solver.solve(problem, limit, basis)
+        if frame.open_ended and answer.z is None and answer.bound < limit:
+            part = np.clip(frame.ends, -TRUSTED_REACH, TRUSTED_REACH)
+            bounds = self.model.columns.ranges(np.where(self.model.columns.linear, frame.ends, part))
+            answer = replace(self.solver.solve(problem.with_bounds(bounds)), bound=answer.bound, reduced=None)
+        return answer
+
+    def _first_problem(
+        self, frame: Frame, start: WarmStart | None, valid: BoolArray | None
+    ) -> tuple[NodeProblem, IntArray]:
         """The problem, and for each row after the constraints its number as a bound factor, or ``CUT``."""
         problem = NodeProblem(frame.cost, frame.bounds, (frame.rows,), self.model.squares)
         factors: IntArray
-        if self._upfront:
+        if valid is not None:
+            factors = np.flatnonzero(valid & self._upfront)
+            problem = problem.with_rows(self.model.factors.take(factors))
+        elif self._upfront:
             problem, factors = problem.with_rows(self.model.factors), np.arange(len(self.model.factors))
         else:
             factors = start.factors if start else np.arange(0)
@@ -129,17 +146,17 @@ class Relaxation:
         columns, cuts = self.model.columns, start.cuts
         return substituted(cuts.matrix(len(columns)), cuts.lower, cuts.upper, columns, origin, scale)[0]
 
-    def _violated_factors(self, z: FloatArray, present: IntArray) -> IntArray:
+    def _violated_factors(self, z: FloatArray, present: IntArray, valid: BoolArray | None) -> IntArray:
         """The numbers of the most violated."""
         if self._upfront:
             return np.arange(0)
         violation = (self.model.factors.lower - self._pool @ z) / self._norms
         violation[present[present != CUT]] = 0.0
-        violated = np.flatnonzero(violation > MIN_VIOLATION)
+        violated = np.flatnonzero((violation > MIN_VIOLATION) & (True if valid is None else valid))
         return violated[np.argsort(-violation[violated], kind="stable")[: FACTORS_PER_ROUND * len(z)]]
 
     def _warm_start(self, frame: Frame, problem: NodeProblem, labels: IntArray, answer: Checked) -> WarmStart | None:
-        if answer.z is None:
+        if answer.z is None or frame.open_ended:  # Cuts can be moved only within a cube.
             return None
         basis, rows, first = self.solver.basis(problem), problem.rows, len(frame.rows)
         binding = (rows.activity(answer.z) - rows.lower)[first:] < BINDING

@@ -3,7 +3,7 @@
 import logging
 import math
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from rltphase.base.budget import Budget
 from rltphase.rlt.solution import Statistics
 from rltphase.rlt.solvers.highs import HighsSolver
 from rltphase.rlt.solvers.problem import Answer, Basis, NodeProblem, NodeSolver
-from rltphase.rlt.solvers.safe import dual_bound, proves_infeasible
+from rltphase.rlt.solvers.safe import dual_bound, farkas_ray
 
 logger = logging.getLogger(__name__)
 
@@ -24,7 +24,12 @@ MAX_GAP_PER_COLUMN = 2e-6
 
 @dataclass(frozen=True, eq=False)
 class Checked:
-    """bound : proven, and infinite for an infeasible problem. The arrays are there only if the answer was accurate."""
+    """What could be proved from an answer.
+
+    bound : infinite for an infeasible problem.
+    z, reduced : there only if the answer was accurate.
+    duals : those that prove the bound; for an infeasible problem, with a cost of zero.
+    """
 
     bound: float
     z: FloatArray | None = None
@@ -43,20 +48,21 @@ class GuardedSolver:
         self._statistics.relaxations += 1
         answer = self._ask(self._solver, problem, cutoff, start)
         checked = _check(problem, answer)
-        if checked.z is not None or checked.bound >= cutoff or self._budget.exhausted:
+        no_bound = answer.unbounded and np.isinf(problem.bounds).any()
+        if checked.z is not None or checked.bound >= cutoff or no_bound or self._budget.exhausted:
             return checked
-        bound = checked.bound
+        best = checked
         # The simplex method has the rays; but where it has just lost its way, it will most likely do so again.
         lost = self.basis(problem) is not None and not answer.infeasible
         for interior_point in (lost, not lost):
             linear = problem.with_cost(problem.cost)
             checked = _check(linear, self._ask(HighsSolver(interior_point=interior_point), linear, math.inf, None))
-            bound = max(bound, checked.bound)
-            if checked.z is not None or bound >= cutoff:
+            best = checked if checked.bound > best.bound else best
+            if checked.z is not None or best.bound >= cutoff:
                 break
         # A solver that rightly finds no point, but has no ray to prove it with, has not failed.
-        self._statistics.fallbacks += not (answer.infeasible and bound == math.inf)
-        return replace(checked, bound=bound) if checked.z is None else checked
+        self._statistics.fallbacks += not (answer.infeasible and best.bound == math.inf)
+        return best if checked.z is None else checked
 
     def bound_by_simplex(self, problem: NodeProblem) -> float:
         """A second opinion on the problem as an LP, to the accuracy of a vertex."""
@@ -78,7 +84,7 @@ class GuardedSolver:
                 answer = solver.solve(problem, budget=self._budget, cutoff=cutoff, start=start)
                 self._statistics.iterations += int(answer.iterations)
                 z, duals = _vector(answer.z, len(problem.cost)), _vector(answer.duals, len(problem.rows))
-                return Answer(z, duals, bool(answer.infeasible))
+                return Answer(z, duals, bool(answer.infeasible), unbounded=bool(answer.unbounded))
             except Exception:
                 logger.debug("the node solver failed", exc_info=True)
                 return Answer()
@@ -90,10 +96,11 @@ def _check(problem: NodeProblem, answer: Answer) -> Checked:
         return Checked(-math.inf)
     with np.errstate(all="ignore"):
         if answer.infeasible:
-            return Checked(math.inf if proves_infeasible(problem, duals) else -math.inf)
+            ray = farkas_ray(problem, duals)
+            return Checked(-math.inf) if ray is None else Checked(math.inf, duals=ray)
         bound, reduced = dual_bound(problem, duals)
     if z is None:
-        return Checked(bound)
+        return Checked(bound, duals=duals)
     z = np.clip(z, *problem.bounds)
     activity = rows.activity(z)
     violation = np.maximum(rows.lower - activity, activity - rows.upper).max(initial=0.0)
@@ -101,7 +108,7 @@ def _check(problem: NodeProblem, answer: Answer) -> Checked:
     cost = float(problem.cost @ z)
     if violation <= MAX_VIOLATION and cost - bound <= MAX_GAP_PER_COLUMN * max(len(z), abs(cost)):
         return Checked(bound, z, duals, reduced)
-    return Checked(bound)
+    return Checked(bound, duals=duals)
 
 
 def _vector(claimed: object, length: int) -> FloatArray | None:

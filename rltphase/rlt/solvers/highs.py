@@ -52,7 +52,10 @@ class HighsSolver:
         counter = "qp" if problem.quadratic else self._method
         status, count = highs.getInfoValue(f"{counter}_iteration_count")
         iterations = max(0, count) if status == highspy.HighsStatus.kOk else 0
-        if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
+        ending = highs.getModelStatus()
+        if ending == highspy.HighsModelStatus.kUnbounded:
+            return Answer(iterations=iterations, unbounded=True)
+        if ending == highspy.HighsModelStatus.kInfeasible:
             _, found, ray = highs.getDualRay()
             return Answer(duals=ray if found else None, infeasible=True, iterations=iterations)
         solution = highs.getSolution()
@@ -97,8 +100,10 @@ class HighsSolver:
             rows = Rows.stack(added)
             arrays = rows.lower, rows.upper, len(rows.value), rows.start[:-1], rows.index, rows.value
             _check(self._highs.addRows(len(rows), *arrays))
+        columns = np.arange(len(problem.cost), dtype=np.int32)
+        if problem.bounds is not loaded.bounds:
+            _check(self._highs.changeColsBounds(len(columns), columns, *problem.bounds))
         if problem.cost is not loaded.cost:
-            columns = np.arange(len(problem.cost), dtype=np.int32)
             _check(self._highs.changeColsCost(len(columns), columns, problem.cost))
         self._loaded = problem
         return problem.cost is not loaded.cost
@@ -126,7 +131,7 @@ class HighsSolver:
 
 def _extends(problem: NodeProblem, loaded: NodeProblem) -> bool:
     return (
-        problem.bounds is loaded.bounds
+        problem.bounds.shape == loaded.bounds.shape
         and problem.blocks[: len(loaded.blocks)] == loaded.blocks
         and not (problem.quadratic or loaded.quadratic)
     )

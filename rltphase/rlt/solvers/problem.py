@@ -100,6 +100,11 @@ class NodeProblem:
     def with_rows(self, *blocks: Rows) -> "NodeProblem":
         return replace(self, blocks=self.blocks + tuple(block for block in blocks if len(block)))
 
+    def with_bounds(self, bounds: FloatArray) -> "NodeProblem":
+        problem = replace(self, bounds=bounds)
+        problem.__dict__["rows"] = self.rows
+        return problem
+
     def with_cost(self, cost: FloatArray) -> "NodeProblem":
         """The LP with the same rows and this cost."""
         problem = NodeProblem(cost, self.bounds, self.blocks)
@@ -123,12 +128,14 @@ class Answer:
     z : (columns,) the solution.
     duals : (rows,) positive on a row that its lower side holds, negative on one that its upper side holds.
     infeasible : the solver found no point. ``duals`` is then a Farkas ray, if it has one.
+    unbounded : the solver found no least cost.
     """
 
     z: FloatArray | None = None
     duals: FloatArray | None = None
     infeasible: bool = False
     iterations: int = 0
+    unbounded: bool = False
 
 
 class NodeSolver(Protocol):

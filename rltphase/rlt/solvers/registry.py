@@ -22,7 +22,7 @@ def semidefinite_solver(name: str) -> "CvxpySolver":
 
 def named_solver(name: str) -> NodeSolver:
     """``highs``, ``highs-ipm``, ``cvxpy:NAME`` or ``pyomo:NAME``. Another name is sought in CVXPY, then in Pyomo."""
-    if name.lower() in ("highs", "highs-simplex", "highs-ipm"):
+    if name.lower() in ("auto", "highs", "highs-simplex", "highs-ipm"):
         return HighsSolver(interior_point=name.lower() == "highs-ipm")
     library, _, own = name.rpartition(":")
     library = library.lower()

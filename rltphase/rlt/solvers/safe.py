@@ -41,10 +41,10 @@ def dual_bound(problem: NodeProblem, duals: FloatArray) -> DualBound:
     return DualBound(float(value) if math.isfinite(value) else -math.inf, reduced)
 
 
-def proves_infeasible(problem: NodeProblem, ray: FloatArray) -> bool:
-    """Whether the multipliers, of either sign, combine the rows into one that no point in the bounds satisfies."""
+def farkas_ray(problem: NodeProblem, ray: FloatArray) -> FloatArray | None:
+    """The multipliers, with the sign for which they combine the rows into one that no point in the bounds satisfies."""
     feasibility = problem.with_cost(np.zeros(len(problem.cost)))
-    return any(dual_bound(feasibility, sign * ray).value > 0 for sign in (1, -1))
+    return next((sign * ray for sign in (1, -1) if dual_bound(feasibility, sign * ray).value > 0), None)
 
 
 def _admissible(rows: Rows, y: FloatArray) -> FloatArray:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import threading
 from contextlib import suppress
 
 import numpy as np
@@ -23,6 +24,8 @@ _HINTS = {
     "mosek": "pip install mosek",
     "xpress": "pip install xpress",
 }
+# Pyomo redirects the output of the whole process during a solve, so two solves at once would wait for each other.
+_CAPTURE = threading.Lock()
 _INFEASIBLE = (TerminationCondition.infeasible, TerminationCondition.infeasibleOrUnbounded)
 
 
@@ -34,7 +37,7 @@ class PyomoSolver:
     def __init__(self, name: str) -> None:
         available = False
         # Pyomo's interfaces tell of a missing solver in many ways: by a flag, a logged warning or any exception.
-        with LoggingIntercept(module="pyomo", level=logging.WARNING), suppress(Exception):
+        with _CAPTURE, LoggingIntercept(module="pyomo", level=logging.WARNING), suppress(Exception):
             self._solver = pyo.SolverFactory(name)
             available = bool(self._solver.available(exception_flag=False))
         if not available:
@@ -44,7 +47,7 @@ class PyomoSolver:
     def solve(self, problem: NodeProblem, *, budget: Budget, cutoff: float, start: Basis | None) -> Answer:
         model = _node_model(problem)
         limit = {"timelimit": math.ceil(budget.remaining)} if budget.remaining < math.inf else {}
-        with LoggingIntercept(module="pyomo", level=logging.WARNING):
+        with _CAPTURE, LoggingIntercept(module="pyomo", level=logging.WARNING):
             if hasattr(self._solver, "set_instance"):
                 self._solver.set_instance(model)
             results = self._solver.solve(model, load_solutions=False, **limit)

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from rltphase.base.arrays import FloatArray, IntArray
+from rltphase.base.arrays import BoolArray, FloatArray, IntArray
 from rltphase.base.budget import Budget
 from rltphase.rlt.intervals import EPSILON
 from rltphase.rlt.polynomial import Polynomial, powers
@@ -49,11 +49,12 @@ def bound(program: Program, incumbent: Incumbent, budget: Budget) -> float:
         bounds, points, curvature = form.examine(boxes)
         if incumbent.offer(points) and curvature.any():
             incumbent.polish()
+        curvature[boxes[:, 0] == boxes[:, 1]] = 0.0
         still_open = bounds < incumbent.cutoff
         least = float(bounds[still_open].min(initial=math.inf))
         if not curvature[still_open].any():
             break
-        boxes = _halves(boxes[still_open], curvature[still_open].argmax(axis=1))
+        boxes = _halves(boxes[still_open], curvature[still_open].argmax(axis=1), program.integer)
     return least
 
 
@@ -121,8 +122,10 @@ def _weights(degree: int) -> FloatArray:
     return weights
 
 
-def _halves(boxes: FloatArray, variables: IntArray) -> FloatArray:
+def _halves(boxes: FloatArray, variables: IntArray, integer: BoolArray) -> FloatArray:
     rows = np.arange(len(boxes))
     left, right = boxes.copy(), boxes.copy()
-    left[rows, 1, variables] = right[rows, 0, variables] = boxes[rows, :, variables].mean(axis=1)
+    middle, whole = boxes[rows, :, variables].mean(axis=1), integer[variables]
+    left[rows, 1, variables] = np.where(whole, np.floor(middle), middle)
+    right[rows, 0, variables] = np.where(whole, np.minimum(np.floor(middle) + 1, boxes[rows, 1, variables]), middle)
     return np.concatenate([left, right])

@@ -4,10 +4,13 @@ import heapq
 import itertools
 import math
 from collections import OrderedDict
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from rltphase.rlt.accelerator import Boxes
-from rltphase.rlt.relaxation.node import WarmStart
+
+if TYPE_CHECKING:
+    from rltphase.rlt.relaxation.node import WarmStart
+    from rltphase.rlt.tree.pseudocosts import Branch
 
 # The hybrid order dives while the newest node's bound is within this share of the gap from the least bound.
 DIVE_SHARE = 0.25
@@ -21,8 +24,9 @@ class Node(NamedTuple):
 
     boxes: Boxes
     depth: int = 0
-    start: WarmStart | None = None
+    start: "WarmStart | None" = None
     screened: bool = False
+    branch: "Branch | None" = None
 
 
 class Frontier:
@@ -38,9 +42,10 @@ class Frontier:
         self._nodes: OrderedDict[int, Node] = OrderedDict()
         self._bounds: list[tuple[float, int]] = []
         self.boxes = 0
+        self._diving = True
 
-    def __bool__(self) -> bool:
-        return bool(self._nodes)
+    def __len__(self) -> int:
+        return len(self._nodes)
 
     def nodes(self) -> list[Node]:
         return list(self._nodes.values())
@@ -55,7 +60,15 @@ class Frontier:
         return self._nodes[self._next(cutoff)]
 
     def pop(self, cutoff: float) -> Node:
-        node = self._nodes.pop(self._next(cutoff))
+        return self._remove(self._next(cutoff))
+
+    def pop_best(self, count: int, cutoff: float) -> list[Node]:
+        """Remove so many nodes with the least bounds, and return those below the cutoff, best first."""
+        nodes = [self._remove(self._best()[1]) for _ in range(min(count, len(self)))]
+        return [node for node in nodes if node.boxes.bound.min() < cutoff]
+
+    def _remove(self, number: int) -> Node:
+        node = self._nodes.pop(number)
         self.boxes -= len(node.boxes)
         return node
 
@@ -72,6 +85,10 @@ class Frontier:
         if self._order == "breadth":
             return next(iter(self._nodes))
         (least, best), newest = self._best(), next(reversed(self._nodes))
+        if self._order == "hybrid" and least == -math.inf:
+            # Boxes without a bound come first, in turn with dives into those that were split off them.
+            self._diving = not self._diving
+            return newest if self._diving else best
         if self._order == "hybrid":
             promising = float(self._nodes[newest].boxes.bound.min()) <= least + DIVE_SHARE * (cutoff - least)
             return newest if promising or cutoff == math.inf else best

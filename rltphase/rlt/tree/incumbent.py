@@ -1,29 +1,37 @@
 """The best feasible point so far, and the cutoff that follows from it."""
 
 import math
+from fractions import Fraction
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rltphase.base.arrays import FloatArray
 from rltphase.base.budget import Budget
+from rltphase.rlt.feasibility import Feasibility, objective_value
 from rltphase.rlt.options import SearchOptions
-from rltphase.rlt.program import Program
+from rltphase.rlt.program import Program, ResidualFit
 from rltphase.rlt.solution import Statistics
-from rltphase.rlt.tree.local import LocalSolver
 
-# Half of the 1e-6 that is promised, so that a point passes in another order of summation too.
-FEASIBILITY = 5e-7
+if TYPE_CHECKING:
+    from rltphase.rlt.tree.local import LocalSolver
+
+# The search uses this share of the tolerance, so that a point passes in a user's floating-point check too.
+TOLERANCE_SHARE = 0.5
 # The cutoff uses a little less than the whole gap, so that the reported gap is below the limit after rounding.
 GAP_SHARE = 0.999
 # SLSQP is dense. Beyond this one iteration takes many seconds, and only the relaxations' own points are tried.
 MAX_DENSE_ENTRIES = 2_000_000
+# Steps of the objective count if they exceed this share of its value, which is a thousand times the value's error.
+MIN_STEP = 1e-9
 
 
 class Incumbent:
     """For a program that is minimised.
 
     cutoff : points at or above it need not be found. With a ``level`` it stays there, whatever is offered.
+    bound : what is proved once no point is left below the cutoff. It is higher if the objective moves in steps.
     """
 
     def __init__(
@@ -34,53 +42,103 @@ class Incumbent:
         budget: Budget,
         level: float | None = None,
     ) -> None:
-        self._program, self._options, self._statistics, self._budget = program, options, statistics, budget
+        self.program, self._options, self._statistics, self._budget = program, options, statistics, budget
         self.improves_cutoff = level is None
-        self.cutoff = math.inf if level is None else level
+        self.cutoff = self.bound = math.inf if level is None else level
         self.value = math.inf
         self.x: FloatArray | None = None
+        self._step = _objective_step(program)
+        variables = len(program.names)
+        self._small = variables * (variables + len(program.constraints)) <= MAX_DENSE_ENTRIES
+        self.focus(program)
+
+    def focus(self, searched: Program) -> None:
+        """Seek points in this form of the program from now on. They are still judged in the program itself."""
+        self._searched = searched
+        self.__dict__.pop("_local", None)
 
     @cached_property
-    def _local(self) -> LocalSolver:
-        return LocalSolver(self._program, self._budget)
+    def _feasibility(self) -> Feasibility:
+        return Feasibility(self.program, TOLERANCE_SHARE * self._options.feasibility_tolerance)
+
+    @cached_property
+    def _local(self) -> "LocalSolver":
+        from rltphase.rlt.tree.local import LocalSolver  # SciPy's optimisers are slow to load.
+
+        return LocalSolver(self._searched, self._budget)
 
     def offer(self, points: FloatArray) -> bool:
-        """Take the best feasible one of points : (..., variables), if it is an improvement."""
-        program = self._program
-        points = np.clip(np.reshape(points, (-1, len(program.names))), program.lower, program.upper)
+        """Take the best feasible one of points : (..., variables), with integers rounded, if it is an improvement."""
+        program = self.program
+        points = np.reshape(points, (-1, len(program.names)))
+        points = np.clip(np.where(program.integer, points.round() + 0.0, points), program.lower, program.upper)
         with np.errstate(all="ignore"):
             values = program.value(points)
             for row in np.argsort(values):
                 if not values[row] < self.value:
                     break
-                if np.isfinite(values[row]) and self._feasible(points[row]):
-                    self._accept(points[row], float(values[row]))
-                    return True
+                if np.isfinite(values[row]) and self._feasibility.holds(points[row]):
+                    return self.adopt(self._repaired(points[row]))
         return False
 
-    def descend(self, start: FloatArray, box: FloatArray | None = None) -> bool:
-        """Offer the end of a local solve from ``start``, within box : (2, variables) if one is given."""
-        variables = len(self._program.names)
-        if variables * (variables + len(self._program.constraints)) > MAX_DENSE_ENTRIES:
+    def adopt(self, x: FloatArray) -> bool:
+        """Take a point that is known to be feasible, if it is an improvement."""
+        value = objective_value(self.program, x)
+        if not -math.inf < value < self.value:
+            return False
+        self.x, self.value = x, value
+        if self.improves_cutoff:
+            self.bound = value - GAP_SHARE * max(self._options.gap * abs(value), self._options.absolute_gap)
+            step = self._step if self._step > MIN_STEP * abs(value) else 0.0
+            self.cutoff = min(self.bound, value - GAP_SHARE * step)
+        return True
+
+    def start_at(self, start: FloatArray, *, descend: bool) -> None:
+        """Try a user's point. Its values may be NaN, and a local solve then chooses those."""
+        unknown = np.isnan(start)
+        start = np.clip(np.where(np.isfinite(start), start, 0.0), *self.program.box)
+        self.offer(start)
+        if descend and not self._budget.exhausted:
+            if unknown.any():
+                given = np.where(self.program.integer, start.round(), start)
+                self.descend(start, np.where(unknown, self.program.box, given), relax_first=True)
+            self.descend(start)
+
+    def descend(self, start: FloatArray, box: FloatArray | None = None, *, relax_first: bool = False) -> bool:
+        """Offer the end of a local solve from ``start``, within box : (2, variables) if one is given.
+
+        relax_first : the start says nothing about the integer variables, so they are first treated as continuous.
+        """
+        box = self._searched.box if box is None else box
+        if not self._small or (box[0] > box[1]).any():
             return False
         self._statistics.local_solves += 1
         with self._statistics.timing("local solves"):
-            box = self._program.box if box is None else box
-            return self.offer(self._local.solve(np.clip(start, *box), box))
+            start = np.clip(start, *box)
+            if relax_first and self.program.integer.any():
+                start = self._local.relaxed(start, box)
+            return self.offer(self._local.solve(start, box))
 
     def polish(self) -> None:
         """A local solve from the incumbent itself. Scaled by the small gradient there, it gains several digits."""
-        if self.x is not None:
+        if self.x is not None and not self.program.integer.all():
             self.descend(self.x)
 
-    def _feasible(self, x: FloatArray) -> bool:
-        """Where terms are large, the quick sum can hide a violation that the exact one shows."""
-        program = self._program
-        return not program.constraints or (
-            self._local.violation(x) <= FEASIBILITY and program.violation(x) <= 2 * FEASIBILITY
-        )
+    def _repaired(self, x: FloatArray) -> FloatArray:
+        """A point that uses the tolerance is moved onto its constraints if it can be, even at a cost."""
+        broken = self._feasibility.violations(x).max(initial=0.0)
+        if not broken or not self._small:
+            return x
+        moved = self._local.restored(x, self.program.box)
+        return moved if self._feasibility.holds(moved) and self._feasibility.violations(moved).max() < broken else x
 
-    def _accept(self, x: FloatArray, value: float) -> None:
-        self.x, self.value = x, value
-        if self.improves_cutoff:
-            self.cutoff = value - GAP_SHARE * max(self._options.gap * abs(value), self._options.absolute_gap)
+
+def _objective_step(program: Program) -> float:
+    """A number that divides the difference of any two values of the objective; 0 if there is none."""
+    if isinstance(program.objective, ResidualFit):
+        return 0.0
+    terms = {monomial: coefficient for monomial, coefficient in program.objective.items() if monomial}
+    if not terms or not program.integer[list(set().union(*terms))].all():
+        return 0.0
+    ratios = [coefficient.as_integer_ratio() for coefficient in terms.values()]
+    return float(Fraction(math.gcd(*(top for top, _ in ratios)), max(bottom for _, bottom in ratios)))

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,122 +16,129 @@ from rltphase.rlt.options import SearchOptions
 from rltphase.rlt.program import Program
 from rltphase.rlt.solution import Statistics, Status
 from rltphase.rlt.solvers.guard import GuardedSolver
-from rltphase.rlt.solvers.problem import NodeSolver
-from rltphase.rlt.tree import bernstein, tangent
-from rltphase.rlt.tree.examiner import Examiner, Outcome
 from rltphase.rlt.tree.frontier import Frontier, Node
 from rltphase.rlt.tree.incumbent import Incumbent
 
+if TYPE_CHECKING:
+    from rltphase.rlt.tree.processor import Processor, ProcessorFactory
 
-class Tree:
-    """Every feasible point below the cutoff lies in a box of ``frontier`` or of ``settled``, at all times.
+# Once a box without a bound cannot be split, only better points are left to find. They get this many nodes each.
+PATIENCE = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """What all parts of one search share.
 
     resolution : (variables,) a box that is no wider in any variable is settled.
+    processor : makes what works on each node, if that is not to be a ``NodeProcessor``.
+    """
+
+    program: Program
+    options: SearchOptions
+    accelerator: Accelerator | None = None
+    resolution: FloatArray | None = None
+    processor: "ProcessorFactory | None" = None
+
+
+class Tree:
+    """Every feasible point below the cutoff lies in a box of ``frontier``, ``lent`` or ``settled``, at all times.
+
+    lent : the nodes that each worker has. They stay here until it hands in what is left of them.
     """
 
     def __init__(
-        self,
-        program: Program,
-        options: SearchOptions,
-        solver: NodeSolver,
-        accelerator: Accelerator | None,
-        budget: Budget,
-        level: float | None = None,
-        resolution: FloatArray | None = None,
+        self, setup: Setup, solver: GuardedSolver, incumbent: Incumbent, statistics: Statistics, budget: Budget
     ) -> None:
-        self._program, self._options, self._solver, self._budget = program, options, solver, budget
-        self._accelerator, self._resolution = accelerator, resolution
-        self.statistics = Statistics()
-        self.incumbent = Incumbent(program, options, self.statistics, budget, level)
+        self.setup, self.incumbent, self.statistics, self.budget = setup, incumbent, statistics, budget
+        self._solver, order = solver, setup.options.node_order
         # An accelerator finds its own incumbents, so there is nothing to dive for.
-        self.frontier = Frontier("best" if accelerator and options.node_order == "hybrid" else options.node_order)
-        self.frontier.push(Node(Boxes(program.lower[None], program.upper[None], np.array([-math.inf]))))
+        self.frontier = Frontier("best" if setup.accelerator and order == "hybrid" else order)
+        self.lent: dict[object, list[Node]] = {}
         self.settled: list[Boxes] = []
         self._settled_bound = math.inf
         self.nodes = 0
+        self._progress = 0, math.inf
+
+    @property
+    def open_bound(self) -> float:
+        lent = (float(node.boxes.bound.min()) for nodes in self.lent.values() for node in nodes)
+        return min([self.frontier.bound, *lent])
 
     @property
     def bound(self) -> float:
         """No feasible point is below this."""
-        return min(self.frontier.bound, self._settled_bound, self.incumbent.cutoff)
+        least = min(self.open_bound, self._settled_bound)
+        return least if least < self.incumbent.cutoff else self.incumbent.bound
+
+    @property
+    def nodes_left(self) -> float:
+        options = self.setup.options
+        return (1 if options.root_only else options.node_limit or math.inf) - self.nodes
+
+    def limit(self) -> Status | None:
+        """The limit that has been reached, if one has."""
+        if self.budget.exhausted:
+            return "interrupted" if self.budget.interrupted else "time_limit"
+        if self._settled_bound > -math.inf or self.incumbent.value < self._progress[1]:
+            self._progress = self.nodes, self.incumbent.cutoff
+        return "node_limit" if self.nodes_left <= 0 or self.nodes > self._progress[0] + PATIENCE else None
 
     def run(self, observe: Callable[[Node], bool]) -> Status | None:
-        """Work until no open box is below the cutoff, or return the limit that came first."""
-        node_limit = 1 if self._options.root_only else self._options.node_limit or math.inf
+        """Work until the frontier has no box below the cutoff, or return the limit that came first.
+
+        observe : sees each node after the work on it, and interrupts by returning True.
+        """
         while self.frontier.bound < self.incumbent.cutoff:
-            if self._budget.exhausted:
-                return "interrupted" if self._budget.interrupted else "time_limit"
-            if self.nodes >= node_limit:
-                return "node_limit"
-            if self._accelerator is None or self.frontier.peek(self.incumbent.cutoff).screened:
+            if status := self.limit():
+                return status
+            accelerator = self.setup.accelerator
+            if accelerator is None or self.frontier.peek(self.incumbent.cutoff).screened:
                 node = self._relax_next()
             else:
-                node = self._screen_next(self._accelerator, min(self._accelerator.batch_size, node_limit - self.nodes))
-            if len(node.boxes) and observe(node) and self.frontier.bound < self.incumbent.cutoff:
+                node = self._screen_next(accelerator, min(accelerator.batch_size, self.nodes_left))
+            if len(node.boxes) and observe(node) and self.open_bound < self.incumbent.cutoff:
                 return "interrupted"
         return None
 
     @cached_property
-    def _examiner(self) -> Examiner:
+    def processor(self) -> "Processor":
         with self.statistics.timing("model"):
-            return Examiner(
-                self._program,
-                self._options,
-                self._solver,
-                self.incumbent,
-                self.statistics,
-                self._budget,
-                self._resolution,
-            )
+            from rltphase.rlt.tree.processor import NodeProcessor  # Pyomo is slow to load, and some roots need none.
+
+            setup = self.setup
+            shared = self._solver, self.incumbent, self.statistics, self.budget
+            return (setup.processor or NodeProcessor)(setup.program, setup.options, *shared, setup.resolution)
+
+    def settle(self, boxes: Boxes) -> None:
+        if len(boxes):
+            self.settled.append(boxes)
+            self._settled_bound = min(self._settled_bound, float(boxes.bound.min()))
 
     def _relax_next(self) -> Node:
         node = self.frontier.pop(self.incumbent.cutoff)
         boxes = node.boxes
         if boxes.bound[0] >= self.incumbent.cutoff:
             return Node(boxes[:0])
-        box, bound = np.array([boxes.lower[0], boxes.upper[0]]), float(boxes.bound[0])
+        box = np.array([boxes.lower[0], boxes.upper[0]])
         self.nodes += 1
-        if self.nodes == 1 and self.incumbent.improves_cutoff:
-            bound = max(bound, self._prepare_root())
         try:
-            outcome = (
-                self._examiner.examine(box, bound, node.start) if bound < self.incumbent.cutoff else Outcome(bound, [])
-            )
+            outcome = self.processor.process(box, float(boxes.bound[0]), node.start, node.branch)
         except OutOfTimeError:
-            outcome = Outcome(bound, [box])
+            self.frontier.push(node)
+            return node
         self.statistics.branched += len(outcome.children) > 1
-        for box in outcome.children:
-            child = Boxes(box[:1], box[1:], np.array([outcome.bound]))
-            if len(outcome.children) == 1:
-                self._stop_at(child, node)
-            elif len(child := self._still_open(child)):
-                self.frontier.push(Node(child, node.depth + 1, outcome.start))
+        for box, bound, branch in outcome.children:
+            child = Boxes(box[:1], box[1:], np.array([bound]))
+            if not outcome.stuck:
+                if len(self._still_open(child)):
+                    self.frontier.push(Node(child, node.depth + 1, outcome.start, branch=branch))
+            elif self.budget.exhausted:  # The limit may have cut its relaxation short.
+                self.frontier.push(node._replace(boxes=child))
+            else:
+                self.statistics.unresolved += 1
+                self.settle(child)
         return node
-
-    def _prepare_root(self) -> float:
-        """Find a first incumbent, and a bound if that is cheap, before any time goes into the model."""
-        program = self._program
-        if self._options.bernstein and not self._options.root_only and bernstein.applies(program):
-            with self.statistics.timing("bernstein"):
-                return bernstein.bound(program, self.incumbent, self._budget)
-        if self.incumbent.x is None:
-            ends = np.where(np.isfinite(program.box), program.box, 0.0)
-            # Off the centre, which is a stationary point of many a symmetric program.
-            share = np.random.default_rng(0).uniform(0.4, 0.6, len(program.names))
-            self.incumbent.descend(ends[0] + share * (ends[1] - ends[0]))
-            self.incumbent.polish()
-        if self._options.cuts == "none" or self._options.root_only:
-            return -math.inf
-        solver = GuardedSolver(self._solver, self.statistics, self._budget)
-        return tangent.bound(program, self.incumbent, solver, self._budget)
-
-    def _stop_at(self, box: Boxes, node: Node) -> None:
-        """Keep a box that cannot be split. If a limit cut its relaxation short, it is still open."""
-        if self._budget.exhausted:
-            self.frontier.push(node._replace(boxes=box))
-        else:
-            self.statistics.unresolved += 1
-            self._settle(box)
 
     def _screen_next(self, accelerator: Accelerator, most: float) -> Node:
         nodes = [self.frontier.pop(self.incumbent.cutoff)]
@@ -152,11 +161,13 @@ class Tree:
 
     def _screen(self, accelerator: Accelerator, node: Node) -> None:
         with self.statistics.timing("screening"):
-            screening = accelerator.screen(node.boxes, self.incumbent.cutoff, self.incumbent.x)
+            screening = accelerator.screen(node.boxes, self.incumbent.cutoff, self.incumbent.x, self._solver)
+        self.statistics.branched += screening.branched
+        self.statistics.branched_without_solver += screening.branched_without_solver
         if screening.points is not None:
             self.incumbent.offer(screening.points)
         if screening.settled is not None:
-            self._settle(screening.settled)
+            self.settle(screening.settled)
         if screening.again is not None:
             again = self._still_open(screening.again)
             again = again[np.argsort(again.bound, kind="stable")]
@@ -171,13 +182,8 @@ class Tree:
     def _still_open(self, boxes: Boxes) -> Boxes:
         """Drop the boxes at or above the cutoff, and settle those within the resolution."""
         boxes = boxes[~(boxes.bound >= self.incumbent.cutoff)]
-        if self._resolution is None:
+        if self.setup.resolution is None:
             return boxes
-        narrow = (boxes.upper - boxes.lower - self._resolution).max(axis=1) <= 0
-        self._settle(boxes[narrow])
+        narrow = (boxes.upper - boxes.lower - self.setup.resolution).max(axis=1) <= 0
+        self.settle(boxes[narrow])
         return boxes[~narrow]
-
-    def _settle(self, boxes: Boxes) -> None:
-        if len(boxes):
-            self.settled.append(boxes)
-            self._settled_bound = min(self._settled_bound, float(boxes.bound.min()))

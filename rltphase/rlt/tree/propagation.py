@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rltphase.base.arrays import FloatArray
-from rltphase.rlt.intervals import EPSILON, OUTWARD, MonomialRanges, times, widened
+from rltphase.rlt.intervals import EPSILON, OUTWARD, MonomialRanges, times, whole, widened
 from rltphase.rlt.polynomial import coefficient_matrix
 from rltphase.rlt.program import Program
 from rltphase.rlt.sums import group_sums
@@ -31,6 +31,7 @@ class Propagator:
         self._in_objective = self._row == len(bodies) - 1
         self._ranges = MonomialRanges(monomials, len(program.names))
         self._even = self._ranges.exponent.ravel() % 2 == 0
+        self._integer = program.integer if program.integer.any() else None
 
     def tighten(self, box: FloatArray, cutoff: float = math.inf, rounds: int = 4) -> FloatArray | None:
         """A box (2, variables) with all feasible points of the given one up to the cutoff; None if there are none."""
@@ -95,7 +96,7 @@ class Propagator:
         upper = np.where(self._even & (roots[0] > 0) & (box[1, variable] < roots[0]), -roots[0], roots[1])
         np.fmax.at(box[0], variable, lower)
         np.fmin.at(box[1], variable, upper)
-        box = box[:, :-1]
+        box = box[:, :-1] if self._integer is None else whole(box[:, :-1], self._integer)
         return box if (box[0] <= box[1]).all() else None
 
 

@@ -20,7 +20,7 @@ MARGIN = 1e-9
 
 def by_reduced_costs(relaxed: Relaxed, box: FloatArray, cutoff: float) -> FloatArray:
     """Cut off the part of each range in which the variable's reduced cost alone lifts the bound to the cutoff."""
-    ranges = relaxed.frame.bounds[:, 1 : 1 + box.shape[1]].copy()
+    ranges = relaxed.frame.ends.copy()
     if not relaxed.problem.quadratic:
         _narrow(ranges, relaxed.problem, relaxed.answer, relaxed.frame.cost_at(cutoff))
     return _in_box(ranges, relaxed.frame, box)
@@ -36,7 +36,7 @@ def by_optimisation(
         used = np.flatnonzero(frame.cost)
         sides = np.array([[-math.inf], [frame.cost_at(cutoff)]])
         problem = problem.with_rows(Rows(np.array([len(used)]), used, frame.cost[used], *sides))
-    ranges = frame.bounds[:, 1 : 1 + count].copy()
+    ranges = frame.ends.copy()
     pending = np.array([wanted, wanted]) & (frame.scale > 0)
     z = relaxed.answer.z
     while not budget.exhausted:
@@ -45,7 +45,7 @@ def by_optimisation(
         if not pending.any():
             break
         # The nearest bound takes the fewest pivots.
-        side, variable = divmod(int(np.where(pending, distance, math.inf).argmin()), count)
+        side, variable = divmod(int(np.where(pending, np.minimum(distance, 1.0), math.inf).argmin()), count)
         pending[side, variable] = False
         sign = -1.0 if side else 1.0
         cost = np.zeros(len(frame.cost))

@@ -1,0 +1,113 @@
+"""Proving a program unbounded by a curve that stays feasible while the objective falls without end."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import TypeAlias
+
+import numpy as np
+
+from rltphase.base.arrays import FloatArray
+from rltphase.base.budget import Budget
+from rltphase.rlt.definitions import definitions
+from rltphase.rlt.feasibility import ROUNDINGS, exact_value
+from rltphase.rlt.intervals import EPSILON
+from rltphase.rlt.polynomial import Polynomial
+from rltphase.rlt.program import Program, ResidualFit
+
+# A polynomial in s and 1/s, by power. The curve's points are those of large s.
+Series: TypeAlias = dict[int, Fraction]
+
+# A direction is read off a far point as ratios of numbers up to this.
+MAX_DENOMINATOR = 12
+# A variable beyond this is taken to be running off. It only decides which curves are tried.
+FAR = 1e3
+# Chains of definitions multiply the degree of a curve. One with more terms is given up.
+MAX_TERMS = 64
+# The descent must survive rounding the point to so many decimals, or it may come from the point's own error.
+DECIMALS = 6
+
+
+def runaway_variables(program: Program, x: FloatArray, budget: Budget) -> list[int]:
+    """The variables that grow along such a curve, if one is found through the feasible x or on its way out."""
+    if isinstance(program.objective, ResidualFit):
+        return []
+    defined = [d for d in definitions(program) if np.isinf(program.box[:, d.variable]).any()]
+
+    def with_definitions(curve: list[Series]) -> list[Series] | None:
+        curve = list(curve)
+        for variable, slope, rest, side in defined:
+            series = defaultdict(Fraction, _along(rest, curve))
+            series[0] -= Fraction(side)
+            curve[variable] = {power: -c / Fraction(slope) for power, c in series.items() if c}
+            if len(series) > MAX_TERMS:
+                return None
+        return curve
+
+    def descends(curve: list[Series] | None) -> bool:
+        return curve is not None and _limit(_along(program.polynomial, curve))[0] == -math.inf
+
+    for curve, coarse in zip(_curves(program, x), _curves(program, x.round(DECIMALS)), strict=False):
+        if budget.exhausted:
+            break
+        if descends(whole := with_definitions(curve)) and descends(with_definitions(coarse)):
+            assert whole is not None
+            if _stays_feasible(program, whole):
+                return [variable for variable, series in enumerate(whole) if max(series, default=0) > 0]
+    return []
+
+
+def _curves(program: Program, x: FloatArray) -> Iterator[list[Series]]:
+    """Lines through x along each open axis and along x itself, and the curve of powers that x seems to lie on."""
+    point = [{0: Fraction(value)} for value in x.tolist()]
+    open_ends = np.isinf(program.box)
+    outward = np.where(x < 0, open_ends[0], open_ends[1]) * x
+    if outward.any():
+        for ratios in (outward / np.abs(outward).max(), np.sign(outward)):
+            slopes = [Fraction(ratio).limit_denominator(MAX_DENOMINATOR) for ratio in ratios.tolist()]
+            yield [start | {1: slope} for start, slope in zip(point, slopes, strict=True)]
+    if (far := np.abs(outward) > FAR).any():
+        sizes = np.log(np.abs(np.where(far | ((x != 0) & (np.abs(x) < 1 / FAR)), x, 1.0)))
+        for parts in (1, 2):
+            powers = np.round(parts * sizes / sizes[far].min()).astype(int).tolist()
+            yield [{power: start[0]} for start, power in zip(point, powers, strict=True)]
+    for side, variable in np.argwhere(open_ends).tolist():
+        yield [*point[:variable], point[variable] | {1: Fraction(2 * side - 1)}, *point[variable + 1 :]]
+
+
+def _along(polynomial: Polynomial, curve: list[Series]) -> Series:
+    total: defaultdict[int, Fraction] = defaultdict(Fraction)
+    for monomial, coefficient in polynomial.items():
+        term = {0: Fraction(coefficient)}
+        for variable in monomial:
+            product: defaultdict[int, Fraction] = defaultdict(Fraction)
+            for a, first in term.items():
+                for b, second in curve[variable].items():
+                    product[a + b] += first * second
+            term = product
+        for power, value in term.items():
+            total[power] += value
+    return {power: value for power, value in total.items() if value}
+
+
+def _limit(series: Series) -> tuple[Fraction | float, int]:
+    """The limit, and the side from which it is approached: 1 for above, −1 for below, 0 if the series is constant."""
+    power = max((power for power, value in series.items() if power and value), default=0)
+    sign = 0 if not power else 1 if series[power] > 0 else -1
+    return (sign * math.inf, 0) if power > 0 else (series.get(0, Fraction(0)), sign)
+
+
+def _stays_feasible(program: Program, curve: list[Series]) -> bool:
+    """Integers are whole again and again along a polynomial curve with rational coefficients and a whole start."""
+    for series, lower, upper, integer in zip(curve, *program.box.tolist(), program.integer, strict=True):
+        if not (lower, 0) <= _limit(series) <= (upper, 0) or (integer and min(series, default=0) < 0):
+            return False
+    # Only the variables that stay where they are may be off by rounding, as irrational ones must be.
+    resting = np.array([abs(float(series.get(0, 0))) if series.keys() <= {0} else 0.0 for series in curve])
+    for row in program.constraints:
+        limit, sign = _limit(_along(row.body, curve))
+        slack = ROUNDINGS * EPSILON * float(exact_value({m: abs(c) for m, c in row.body.items()}, resting))
+        if not (row.lower - slack, 0) <= (limit, sign) <= (row.upper + slack, 0):
+            return False
+    return True

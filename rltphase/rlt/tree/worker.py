@@ -1,0 +1,90 @@
+"""A worker of the parallel search: it works on the nodes of one task for a while, and hands in what is left."""
+
+import math
+import pickle
+import signal
+import threading
+import time
+from dataclasses import dataclass, field, replace
+
+from rltphase.base.arrays import FloatArray
+from rltphase.base.budget import Budget
+from rltphase.rlt.accelerator import Boxes
+from rltphase.rlt.solution import Statistics
+from rltphase.rlt.solvers.guard import GuardedSolver
+from rltphase.rlt.solvers.registry import named_solver
+from rltphase.rlt.tree.frontier import Node
+from rltphase.rlt.tree.incumbent import Incumbent
+from rltphase.rlt.tree.loop import Tree
+
+# The tree of the search that this thread served last, with its model and its pseudocosts.
+_kept = threading.local()
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """key : names the search. setup : from ``packed``; None where the worker is thought to have it."""
+
+    key: str
+    setup: bytes | None
+    nodes: list[Node]
+    x: FloatArray | None
+    seconds: float
+    node_limit: float
+    budget: Budget
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """``left`` and ``settled`` hold all points of the task below ``cutoff``. Without the setup, ``left`` is None."""
+
+    left: list[Node] | None = None
+    settled: list[Boxes] = field(default_factory=list)
+    x: FloatArray | None = None
+    cutoff: float = math.inf
+    nodes: int = 0
+    statistics: Statistics = field(default_factory=Statistics)
+
+
+def packed(tree: Tree) -> bytes:
+    import cloudpickle
+
+    incumbent = tree.incumbent
+    level = None if incumbent.improves_cutoff else incumbent.cutoff
+    return cloudpickle.dumps((tree.setup, incumbent.program, level, tree.statistics.rows > 0))
+
+
+def ignore_interrupts() -> None:
+    """Ctrl-C reaches the whole process group, and is for the main process to handle."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def work(task: Task) -> Report:
+    key, tree = _kept.__dict__.pop("search", (None, None))  # A tree in which a task fails is not used again.
+    if key != task.key:
+        if task.setup is None:
+            return Report()
+        tree = _unpacked(task.setup, task.budget)
+    if task.x is not None:
+        tree.incumbent.adopt(task.x)
+    for node in task.nodes:
+        tree.frontier.push(node)
+    first, end = tree.nodes, time.perf_counter() + task.seconds
+    tree.run(lambda _: time.perf_counter() >= end or tree.nodes - first >= task.node_limit)
+    left, incumbent = tree.frontier.pop_best(len(tree.frontier), tree.incumbent.cutoff), tree.incumbent
+    report = Report(left, tree.settled, incumbent.x, incumbent.cutoff, tree.nodes - first, tree.statistics.taken())
+    tree.settled = []
+    _kept.search = task.key, tree
+    return report
+
+
+def _unpacked(data: bytes, budget: Budget) -> Tree:
+    setup, program, level, needs_model = pickle.loads(data)
+    setup, statistics = replace(setup, options=replace(setup.options, node_limit=None)), Statistics()
+    incumbent = Incumbent(program, setup.options, statistics, budget, level)
+    incumbent.focus(setup.program)
+    solver = GuardedSolver(named_solver(setup.options.solver), statistics, budget)
+    tree = Tree(setup, solver, incumbent, statistics, budget)
+    if needs_model:
+        _ = tree.processor
+    return tree
