@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from rltphase.report.plot import plot as plot
     from rltphase.report.storage import load_result as load_result
     from rltphase.report.write import write_result as write_result
+    from rltphase.rlt.from_file import read_program as read_program
     from rltphase.rlt.from_sympy import program_from_sympy as program_from_sympy
     from rltphase.rlt.model import build_model as build_model
     from rltphase.rlt.optimize import optimize as optimize
@@ -62,6 +63,7 @@ _HOMES = {
     "plot": "report.plot",
     "program_from_sympy": "rlt.from_sympy",
     "read_pip": "rlt.pip",
+    "read_program": "rlt.from_file",
     "run_study": "study.run",
     "save_npz": "data.npz",
     "simulate": "slab.simulate",

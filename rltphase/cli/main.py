@@ -1,5 +1,7 @@
 """The entry point: finds the command, and turns every failure into a message and an exit status."""
 
+import atexit
+import gc
 import importlib
 import io
 import logging
@@ -23,9 +25,11 @@ COMMANDS = {
     "convert": "Rewrite a dataset of any supported format as one .npz file.",
     "compare": "Compare two sets of structure factors, up to a shift of origin.",
     "export": "Write the polynomial program that solve certifies.",
-    "optimize": "Solve any bounded polynomial program to global optimality.",
+    "optimize": "Solve a polynomial program, with or without integers, to global optimality.",
     "study": "Run a grid of experiments.",
 }
+# Modelling languages call a solver as "rltphase STUB -AMPL", which becomes this command.
+AMPL = "ampl"
 
 
 class _LazyGroup(click.Group):
@@ -33,7 +37,11 @@ class _LazyGroup(click.Group):
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return importlib.import_module(f"rltphase.cli.{cmd_name}").command if cmd_name in COMMANDS else None
+        if cmd_name not in COMMANDS and cmd_name != AMPL:
+            return None
+        if cmd_name in (AMPL, "optimize", "solve"):
+            _prepare_imports()
+        return importlib.import_module(f"rltphase.cli.{cmd_name}").command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
@@ -41,7 +49,7 @@ class _LazyGroup(click.Group):
 
 
 @click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
-@click.version_option(__version__, prog_name="rltphase")
+@click.version_option(__version__, "-v", "--version", prog_name="rltphase")
 def program() -> None:
     """Solve the crystallographic phase problem from dynamical electron diffraction."""
 
@@ -50,6 +58,9 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run one command and exit."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe on Windows has a code page without the Greek letters
         sys.stdout.reconfigure(errors="backslashreplace")
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if "-AMPL" in arguments:
+        arguments = [AMPL, *(word for word in arguments if word not in ("-AMPL", "-s"))]
     progress = logging.StreamHandler(sys.stderr)
     logger = logging.getLogger("rltphase")
     level = logger.level
@@ -70,6 +81,22 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     finally:
         logger.removeHandler(progress)
         logger.setLevel(level)
+
+
+def _prepare_imports() -> None:
+    """Shorten the start of a search, in a process that is ours alone.
+
+    Pyomo loads scipy.stats, a third of the start-up time, if SciPy is there before it or when its import hook sees it
+    come. Imported first and without that hook, it loads those modules only on use.
+    """
+    if "scipy" not in sys.modules and "pyomo" not in sys.modules:
+        # The imports make some 200,000 lasting objects, which the collector would walk many times, and again at exit.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
+        importlib.import_module("numpy")  # Pyomo must learn its number types now.
+        hooks = list(sys.meta_path)
+        importlib.import_module("pyomo.common.dependencies")
+        sys.meta_path[:] = hooks
 
 
 def _fail(message: str, status: int) -> NoReturn:

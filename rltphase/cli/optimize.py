@@ -1,24 +1,34 @@
 """``rltphase optimize``."""
 
 import json
+from contextlib import nullcontext
 from typing import Any
 
 import click
 
+from rltphase.base.files import check_output
 from rltphase.cli.flags import as_json, flags, given, quiet
 from rltphase.cli.main import INTERRUPTED
-from rltphase.rlt.optimize import optimize
-from rltphase.rlt.options import SearchOptions
+from rltphase.rlt.optimize import OptimizeOptions, optimize_to_status
+from rltphase.rlt.points import write_solution
 
 
 @click.command("optimize")
 @click.argument("program")
 @as_json
-@flags(SearchOptions.specs())
+@click.option("--start", metavar="FILE", help="A first guess: a name and a value on each line, or JSON.")
+@click.option("--solution", "out", metavar="FILE", help="Write the solution there: JSON for .json, else as SCIP does.")
+@click.option("--scheduler", metavar="ADDRESS", help="Search on this Dask cluster.")
+@flags(OptimizeOptions.specs())
 @quiet
-def command(program: str, as_json: bool, **values: Any) -> int:
-    """Solve PROGRAM, a bounded polynomial program in the PIP format, to global optimality."""
-    solution = optimize(program, **given(values, SearchOptions))
+def command(
+    program: str, as_json: bool, start: str | None, out: str | None, scheduler: str | None, **values: Any
+) -> int:
+    """Solve PROGRAM to global optimality: a polynomial program in a .pip, .lp, .mps or .nl file, plain or gzipped."""
+    if out is not None:
+        check_output(out, program, start)
+    with _cluster(scheduler) as cluster_map:
+        solution = optimize_to_status(program, start=start, map=cluster_map, **given(values, OptimizeOptions))
     summary = solution.summary()
     if as_json:
         click.echo(json.dumps(summary, allow_nan=False))
@@ -26,7 +36,17 @@ def command(program: str, as_json: bool, **values: Any) -> int:
         point = summary.pop("x") or {}
         click.echo("\n".join(f"{name:<10} {_shown(value)}" for name, value in summary.items()))
         click.echo("".join(f"{name} = {_shown(value)}\n" for name, value in point.items()), nl=False)
+    if out is not None:
+        write_solution(solution, out)
     return INTERRUPTED if solution.status == "interrupted" else 0
+
+
+def _cluster(scheduler: str | None) -> Any:
+    if scheduler is None:
+        return nullcontext()
+    from rltphase.study.cluster import dask_map
+
+    return dask_map(scheduler)
 
 
 def _shown(value: object) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from rltphase.base.errors import InputError
 from rltphase.rlt.model import Formulation
 from rltphase.rlt.polynomial import Monomial, Polynomial, multiply, raised, total
 from rltphase.rlt.program import Constraint, Program
+from rltphase.rlt.solution import Solution
 
 _UNDERSTOOD = (
     core.Block,
@@ -55,23 +57,26 @@ class PyomoProgram:
         for row in model.component_data_objects(core.Constraint, active=True):
             if not (self._formulation and row.parent_component().name in _RELAXATION):
                 constraints.append(Constraint(row.name, self._polynomial(row.body, row.name), *_sides(row.lb, row.ub)))
-        lower, upper = np.array([_range(variable) for variable in self._variables]).reshape(-1, 2).T
-        names = tuple(variable.name for variable in self._variables)
+        # A program needs a variable, so a model whose own are all fixed gets one that stands for nothing.
+        lower, upper = np.array([_range(variable) for variable in self._variables] or [(0.0, 0.0)]).T
+        names = tuple(variable.name for variable in self._variables) or ("unused",)
+        integer = np.array([_is_integer(variable) for variable in self._variables], dtype=bool)
         if self._formulation:
             names = self._formulation.lifted.program.names + names[self._formulation.columns.variables :]
+            integer[: len(self._formulation.original.names)] |= self._formulation.original.integer
         maximised = objectives and objectives[0].sense == core.maximize
         self.program = Program(
-            names, lower, upper, objective, tuple(constraints), "maximize" if maximised else "minimize"
+            names, lower, upper, objective, tuple(constraints), "maximize" if maximised else "minimize", integer
         )
 
-    def starts(self) -> list[FloatArray]:
-        """The variables' current values, if all have one."""
-        values = [variable.value for variable in self._variables]
-        return [] if None in values else [np.array(values, dtype=float)]
+    def values_by_name(self) -> dict[str, float]:
+        """The current values of the variables that have one."""
+        pairs = zip(self.program.names, self._variables, strict=False)
+        return {name: float(v.value) for name, v in pairs if v.value is not None and math.isfinite(v.value)}
 
     def values(self, x: FloatArray) -> Iterator[tuple[Any, float]]:
         """Each variable of the model that the point x : (variables,) gives a value, with that value."""
-        yield from zip(self._variables, x.tolist(), strict=True)
+        yield from zip(self._variables, x.tolist(), strict=False)
         if self._formulation:
             columns = self._formulation.columns
             origin, scale, _ = columns.frame(self._formulation.lifted.program.box)
@@ -80,17 +85,22 @@ class PyomoProgram:
             for group, point in ((self._model.w, x), (self._model.t, t)):
                 yield from zip(group.values(), columns.values(point)[1:].tolist(), strict=True)
 
-    def load(self, x: FloatArray) -> None:
-        for variable, value in self.values(x):
+    def load(self, solution: Solution) -> Solution:
+        """Put the solution's point, if it has one, into the model, and return the solution in the model's variables."""
+        if solution.point is None:
+            return solution
+        for variable, value in self.values(solution.point):
             variable.set_value(value, skip_validation=True)
+        return solution if self._variables else replace(solution, x={})
 
     def _read_monomials(self, formulation: Formulation) -> Iterator[Constraint]:
         """Register the monomial of each w, and yield the bounds that were put on the nonlinear ones."""
         for variable, monomial in zip(self._model.w.values(), formulation.columns.monomials[1:], strict=True):
-            _check_continuous(variable)
             self._monomials[id(variable)] = monomial
             if len(monomial) == 1:
                 self._variables.append(variable)
+            elif _is_integer(variable):
+                raise InputError(f"{variable.name} stands for a product, and cannot be integer")
             elif _range(variable) != (-math.inf, math.inf):
                 yield Constraint(variable.name, {monomial: 1.0}, *_range(variable))
 
@@ -116,7 +126,6 @@ class PyomoProgram:
                 raise InputError(f"{owner} uses {variable.name}, which changes from node to node; write it in w")
             if variable.fixed:
                 return {(): _number(variable, owner)}
-            _check_continuous(variable)
             self._monomials[id(variable)] = (len(self._variables),)
             self._variables.append(variable)
         return {self._monomials[id(variable)]: 1.0}
@@ -130,10 +139,10 @@ def _check_components(model: Any) -> None:
             raise InputError(f"{component.name} is a {component.ctype.__name__}, which is not polynomial")
 
 
-def _check_continuous(variable: Any) -> None:
-    if not variable.is_continuous():
-        kind = "binary" if variable.is_binary() else "integer"
-        raise InputError(f"{variable.name} is {kind}; all variables must be continuous")
+def _is_integer(variable: Any) -> bool:
+    if not (variable.is_continuous() or variable.is_integer()):
+        raise InputError(f"the domain of {variable.name} is neither an interval nor a range of consecutive integers")
+    return not variable.is_continuous()
 
 
 def _sides(lower: float | None, upper: float | None) -> tuple[float, float]:

@@ -22,10 +22,28 @@ def program_from_sympy(
     bounds: Mapping[Any, tuple[float | None, float | None]] | None = None,
     sense: Literal["minimize", "maximize"] = "minimize",
 ) -> Program:
-    """Expand a polynomial objective, and constraints written as ``a <= b``, ``a >= b`` or ``sympy.Eq(a, b)``.
+    """Expand SymPy expressions into a program. A symbol declared with ``integer=True`` takes whole values.
 
-    bounds : (lower, upper) by symbol or name, with None for no bound. A symbol declared non-negative or non-positive
-        is bounded by 0 too. The variables come in this order, and then the others by name.
+    Parameters
+    ----------
+    objective : SymPy expression
+        A polynomial.
+    constraints : iterable
+        Each is written as ``a <= b``, ``a >= b`` or ``sympy.Eq(a, b)``.
+    bounds : mapping, optional
+        (lower, upper) by symbol or name, with None for no bound. A symbol's declared sign bounds it too. The variables
+        come in this order, and then the others by name. A binary variable is an integer one with the bounds (0, 1).
+    sense : "minimize" or "maximize"
+
+    Returns
+    -------
+    Program
+
+    Examples
+    --------
+    >>> x, n = sympy.Symbol("x"), sympy.Symbol("n", integer=True)
+    >>> rltphase.program_from_sympy(x * n, [x**2 + n**2 <= 5], bounds={n: (0, 2)}).names
+    ('n', 'x')
     """
     expression = _expression(objective)
     relations = {f"c{number}": relation for number, relation in enumerate(constraints, start=1)}
@@ -45,7 +63,8 @@ def program_from_sympy(
     ]
     lower, upper = np.array([_bounds(symbol, given.get(str(symbol))) for symbol in symbols]).reshape(-1, 2).T
     names = tuple(map(str, symbols))
-    return Program(names, lower, upper, _polynomial(expression, index, "the objective"), tuple(rows), sense)
+    integer = np.array([bool(symbol.is_integer) for symbol in symbols])
+    return Program(names, lower, upper, _polynomial(expression, index, "the objective"), tuple(rows), sense, integer)
 
 
 def _expression(objective: Any) -> sympy.Expr:
@@ -80,16 +99,20 @@ def _ordered(symbols: set[Any], first: list[str]) -> list[Any]:
 
 
 def _bounds(symbol: sympy.Symbol, sides: tuple[float | None, float | None] | None) -> tuple[float, float]:
-    if symbol.is_integer or symbol.is_real is False:
-        raise InputError(
-            f"{symbol} is {'integer' if symbol.is_integer else 'not real'}; all variables must be continuous"
-        )
+    if symbol.is_real is False:
+        raise InputError(f"{symbol} is not real")
+    if symbol.is_even or symbol.is_odd or symbol.is_prime or symbol.is_composite:
+        raise InputError(f"{symbol} is declared even, odd, prime or composite; only integer=True is understood")
     try:
         left, right = sides or (None, None)
         lower, upper = -math.inf if left is None else float(left), math.inf if right is None else float(right)
     except (TypeError, ValueError) as error:
         raise InputError(f"the bounds of {symbol} must be two numbers or None, not {sides!r}") from error
-    return max(lower, 0.0) if symbol.is_nonnegative else lower, min(upper, 0.0) if symbol.is_nonpositive else upper
+    if symbol.is_nonnegative:
+        lower = max(lower, 1.0 if symbol.is_integer and symbol.is_positive else 0.0)
+    if symbol.is_nonpositive:
+        upper = min(upper, -1.0 if symbol.is_integer and symbol.is_negative else 0.0)
+    return lower, upper
 
 
 def _polynomial(term: sympy.Expr, index: Mapping[Any, int], owner: str) -> Polynomial:

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from rltphase.base.errors import InputError
 from rltphase.base.files import PathLike, write_text
-from rltphase.base.text import read_text
+from rltphase.rlt.files.lp_tokens import KEYWORDS
+from rltphase.rlt.files.read import read_exact
+from rltphase.rlt.from_file import rounded
 from rltphase.rlt.intervals import MonomialRanges
 from rltphase.rlt.lifting import name_residuals, unused_names
-from rltphase.rlt.pip_parser import KEYWORDS, parse_pip
 from rltphase.rlt.polynomial import Polynomial, monomial_name
 from rltphase.rlt.program import Constraint, Program, ResidualFit
 
@@ -23,22 +23,57 @@ MAX_NAME_LENGTH = 200
 
 
 def read_pip(path: PathLike) -> Program:
-    """The program in a PIP file. An error names the file and the line."""
-    text = read_text(path)
-    try:
-        return parse_pip(text)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+    """Read a file as PIP, whatever its name.
+
+    Parameters
+    ----------
+    path : str or path
+        Plain or gzipped. An error names the file and the line.
+
+    Returns
+    -------
+    Program
+
+    Examples
+    --------
+    >>> rltphase.read_pip("field.pip").sense  # doctest: +SKIP
+    'maximize'
+    """
+    return rounded(read_exact(path, ".pip"), path)
 
 
 def write_pip(program: Program, path: PathLike) -> None:
-    """Write the program with every digit. A fit gets a variable for each monomial and each compressed residual.
+    """Write a program in the PIP format, with every digit.
 
-    Characters that the format does not allow in a name become underscores.
+    A fit gets a variable for each monomial and each compressed residual. Characters that the format does not allow in
+    a name become underscores.
+
+    Parameters
+    ----------
+    program : Program
+    path : str or path
+
+    Examples
+    --------
+    >>> rltphase.write_pip(rltphase.read_program("model.nl"), "model.pip")  # doctest: +SKIP
     """
+    write_text(path, pip_text(program))
+
+
+def pip_text(program: Program) -> str:
     if isinstance(program.objective, ResidualFit):
-        program = name_residuals(_name_monomials(program, program.objective)).program
-    write_text(path, "\n".join(_lines(program)) + "\n")
+        program = _with_integers(name_residuals(_name_monomials(program, program.objective)).program, program)
+    return "\n".join(_lines(program)) + "\n"
+
+
+def legal_names(names: Sequence[str]) -> list[str]:
+    """The names as they are written. Each depends on those before it alone."""
+    cleaned = (re.sub(r"[^A-Za-z0-9!#$%&;?@_]", "_", name)[:MAX_NAME_LENGTH] for name in names)
+    return unused_names((f"_{n}" if not n or n[0].isdigit() or n.lower() in KEYWORDS else n for n in cleaned), ())
+
+
+def _with_integers(extended: Program, original: Program) -> Program:
+    return replace(extended, integer=np.pad(original.integer, (0, len(extended.names) - len(original.names))))
 
 
 def _name_monomials(program: Program, fit: ResidualFit) -> Program:
@@ -56,7 +91,7 @@ def _name_monomials(program: Program, fit: ResidualFit) -> Program:
 
 
 def _lines(program: Program) -> Iterator[str]:
-    names = _legal(program.names)
+    names = legal_names(program.names)
     yield f"\\ Written by rltphase, format_version {FORMAT_VERSION}"
     yield program.sense.capitalize()
     # SCIP refuses a bound on a variable that it has not met.
@@ -65,11 +100,14 @@ def _lines(program: Program) -> Iterator[str]:
     yield f" obj: {_terms({**program.polynomial, **unused}, names)}"
     yield "Subject to"
     rows = [row for constraint in program.constraints for row in _one_sided(constraint, names)]
-    for label, (_, text) in zip(_legal(["obj", *(name for name, _ in rows)])[1:], rows, strict=True):
+    for label, (_, text) in zip(legal_names(["obj", *(name for name, _ in rows)])[1:], rows, strict=True):
         yield f" {label}: {text}"
     yield "Bounds"
     for name, lower, upper in zip(names, program.lower.tolist(), program.upper.tolist(), strict=True):
         yield f" {lower!r} <= {name} <= {upper!r}"
+    if program.integer.any():
+        yield "General"
+        yield from (f" {names[variable]}" for variable in np.flatnonzero(program.integer))
     yield "End"
 
 
@@ -87,8 +125,3 @@ def _terms(polynomial: Polynomial, names: list[str]) -> str:
     terms = [f"{c:+} {monomial_name(m, names, times=' ')}" if m else f"{c:+}" for m, c in polynomial.items()]
     starts = range(0, len(terms), TERMS_PER_LINE)
     return "\n   ".join(" ".join(terms[start : start + TERMS_PER_LINE]) for start in starts)
-
-
-def _legal(names: Sequence[str]) -> list[str]:
-    cleaned = (re.sub(r"[^A-Za-z0-9!#$%&;?@_]", "_", name)[:MAX_NAME_LENGTH] for name in names)
-    return unused_names((f"_{n}" if not n or n[0].isdigit() or n.lower() in KEYWORDS else n for n in cleaned), ())

@@ -1,26 +1,40 @@
 """Importing this module makes the search available to Pyomo as ``SolverFactory("rltphase")``."""
 
+import io
 import logging
 import math
 import sys
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
-from typing import Any, Self
+import tempfile
+import threading
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self, TextIO
 
 from pyomo.common.collections import Bunch
+from pyomo.common.tempfiles import TempfileManager
+from pyomo.core import Suffix
 from pyomo.opt import SolutionStatus, SolverFactory, SolverResults, SolverStatus, TerminationCondition
 
 from rltphase._version import __version__
-from rltphase.base.budget import interruptible
-from rltphase.rlt.optimize import solve_program
-from rltphase.rlt.options import SearchOptions
-from rltphase.rlt.program import Program
-from rltphase.rlt.solution import Solution
-from rltphase.rlt.squares.options import SquaresOptions
+from rltphase.base.files import PathLike, check_output, write_text
+
+if TYPE_CHECKING:
+    from rltphase.rlt.program import Program
+    from rltphase.rlt.solution import Solution
+
+logger = logging.getLogger(__name__)
+
+_search_log = logging.getLogger("rltphase.rlt")
+# The log's level before each listener came. The last to leave restores that of the first.
+_levels: list[int] = []
+_listeners_lock = threading.Lock()
 
 _ENDINGS = {
     "optimal": (SolverStatus.ok, TerminationCondition.optimal),
     "infeasible": (SolverStatus.warning, TerminationCondition.infeasible),
+    "unbounded": (SolverStatus.warning, TerminationCondition.unbounded),
     "time_limit": (SolverStatus.aborted, TerminationCondition.maxTimeLimit),
     "node_limit": (SolverStatus.aborted, TerminationCondition.maxIterations),
     "interrupted": (SolverStatus.aborted, TerminationCondition.userInterrupt),
@@ -33,7 +47,7 @@ class RltphaseSolver:
 
     name = "rltphase"
 
-    def __init__(self, options: Mapping[str, Any] | None = None, **keywords: Any) -> None:
+    def __init__(self, options: Mapping[str, Any] | None = None, solver_io: str | None = None, **keywords: Any) -> None:
         self.options = Bunch(**(options or {}), **keywords)
 
     def __enter__(self) -> Self:
@@ -63,30 +77,61 @@ class RltphaseSolver:
         timelimit: float | None = None,
         warmstart: bool = True,
         options: Mapping[str, Any] | None = None,
+        options_string: str = "",
+        keepfiles: bool = False,
+        logfile: PathLike | None = None,
+        report_timing: bool = False,
+        suffixes: Iterable[str] = (),
+        symbolic_solver_labels: bool = True,
+        solver_io: str | None = None,
         **keywords: Any,
     ) -> SolverResults:
-        """Solve as Pyomo's other solvers do. The incumbent and the bound are in ``results.problem``."""
-        from rltphase.rlt.from_pyomo import PyomoProgram
+        """Solve as Pyomo's other solvers do. The incumbent and the bound are in ``results.problem``.
 
+        keepfiles : write the program as a PIP file in a new temporary folder, and print its path.
+        symbolic_solver_labels, solver_io : change nothing, since the model is read in memory, with its own names.
+        """
+        # Every program that imports both packages loads this module, and most never solve with it.
+        from rltphase.rlt.optimize import optimize_to_status, option_pairs, pyomo_program, typed_options
+        from rltphase.rlt.pip import write_pip
+
+        started = time.perf_counter()
         limit = {} if timelimit is None else {"time_limit": timelimit}
-        settings = SearchOptions.from_keywords({**self.options, **(options or {}), **keywords, **limit})
-        source = PyomoProgram(model)
-        with _log_to_stdout() if tee else nullcontext(), interruptible() as budget:
-            starts = source.starts() if warmstart else ()
-            solution = solve_program(source.program, settings, SquaresOptions(), budget, starts)
+        given = {**self.options, **option_pairs([options_string]), **(options or {}), **keywords, **limit}
+        source = pyomo_program(model)
+        _warn_of_suffixes(model, suffixes)
+        if keepfiles:
+            path = Path(tempfile.mkdtemp(prefix="rltphase", dir=TempfileManager.tempdir), "program.pip")
+            write_pip(source.program, path)
+            print(f"Solver problem files: ('{path}',)")
+        guess = {"start": source.values_by_name() or None} if warmstart else {}
+        read = time.perf_counter()
+        with _logged(tee, logfile):
+            solution = optimize_to_status(source.program, **guess | typed_options(given))
+        solved = time.perf_counter()
         results = _results(source.program, solution)
-        if solution.point is not None and load_solutions:
-            source.load(solution.point)
-        elif solution.point is not None:
-            stored = results.solution.add()
-            stored.status = SolutionStatus.optimal if solution.status == "optimal" else SolutionStatus.feasible
-            stored._cuid = False  # Tells Pyomo that the keys are plain names.
-            for variable, value in source.values(solution.point):
-                stored.variable[variable.name] = {"Value": value}
+        if solution.status != "unbounded" and solution.point is not None:
+            if load_solutions:
+                source.load(solution)
+            else:
+                stored = results.solution.add()
+                stored.status = SolutionStatus.optimal if solution.status == "optimal" else SolutionStatus.feasible
+                stored._cuid = False  # Tells Pyomo that the keys are plain names.
+                for variable, value in source.values(solution.point):
+                    stored.variable[variable.name] = {"Value": value}
+        if report_timing:
+            times = {"presolve": read - started, "solver": solved - read, "postsolve": time.perf_counter() - solved}
+            print("\n".join(f"      {seconds:6.2f} seconds required for {step}" for step, seconds in times.items()))
         return results
 
 
-def _results(program: Program, solution: Solution) -> SolverResults:
+def _warn_of_suffixes(model: Any, requested: Iterable[str]) -> None:
+    declared = [suffix.name for suffix in model.component_objects(Suffix, active=True) if suffix.import_enabled()]
+    for name in dict.fromkeys([*declared, *requested]):
+        logger.warning("the suffix %s stays empty: a global search has no duals or other suffixes to give", name)
+
+
+def _results(program: "Program", solution: "Solution") -> SolverResults:
     results = SolverResults()
     results.solver.name = RltphaseSolver.name
     results.solver.status, results.solver.termination_condition = _ENDINGS[solution.status]
@@ -102,13 +147,26 @@ def _results(program: Program, solution: Solution) -> SolverResults:
 
 
 @contextmanager
-def _log_to_stdout() -> Iterator[None]:
-    logger, handler = logging.getLogger("rltphase.rlt"), logging.StreamHandler(sys.stdout)
-    level = logger.level
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
+def _logged(tee: bool, logfile: PathLike | None) -> Iterator[None]:
+    """Copy this thread's log to the screen and to a file. Other threads may be solving too."""
+    streams: list[TextIO] = [sys.stdout] if tee else []
+    kept, thread = io.StringIO(), threading.get_ident()
+    if logfile is not None:
+        check_output(logfile)
+        streams.append(kept)
+    handlers = [logging.StreamHandler(stream) for stream in streams]
+    with _listeners_lock:
+        for handler in handlers:
+            handler.addFilter(lambda record: record.thread == thread)
+            _levels.append(_search_log.level)
+            _search_log.addHandler(handler)
+            _search_log.setLevel(logging.INFO)
     try:
         yield
     finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
+        with _listeners_lock:
+            for handler in handlers:
+                _search_log.removeHandler(handler)
+                _search_log.setLevel(_levels.pop())
+        if logfile is not None:
+            write_text(logfile, kept.getvalue())

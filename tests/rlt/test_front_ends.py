@@ -1,13 +1,17 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import pyomo.environ as pyo
+import pyomo.kernel as pmo
 import pytest
 import sympy
 
 from rltphase.base.errors import InputError
+from rltphase.rlt.from_pyomo import PyomoProgram
 from rltphase.rlt.from_sympy import program_from_sympy
 from rltphase.rlt.optimize import optimize
+from rltphase.rlt.pip import read_pip
 
 x, y = sympy.symbols("x y")
 # Problem 71 of Hock and Schittkowski.
@@ -55,7 +59,7 @@ def test_sympy_expressions_are_expanded_and_solved():
         (x, [x / y <= 1], {}, "constraint c1 is not polynomial: it holds 1/y"),
         (sympy.sqrt(x), [], {}, r"sqrt\(x\)"),
         (sympy.I * x, [], {}, "not a finite real number"),
-        (sympy.Symbol("n", integer=True), [], {}, "n is integer"),
+        (sympy.Symbol("n", even=True), [], {}, "n is declared even"),
         (x, [x == y], {}, "sympy.Eq"),
         (x, [x < 1], {}, "must be a <= b"),
         (x, [], {"q": (0, 1)}, "bounds are given for q"),
@@ -111,13 +115,67 @@ def test_the_solver_factory_reports_other_endings(model):
         (lambda m: m.ignored.activate(), r"ignored is not polynomial: it holds sin\(x\[0\]\)"),
         (lambda m: m.add_component("c", pyo.Constraint(expr=1 / m.x[0] <= 1)), "c is not polynomial"),
         (lambda m: m.add_component("c", pyo.Constraint(expr=m.x[0] ** 1.5 <= 9)), "c is not polynomial"),
-        (lambda m: setattr(m.x[2], "domain", pyo.Integers), r"x\[2\] is integer"),
+        (lambda m: setattr(m.x[2], "domain", pyo.RangeSet(1, 5, 2)), r"domain of x\[2\] is neither"),
         (lambda m: m.add_component("other", pyo.Objective(expr=m.x[0])), "several active objectives: cost and other"),
         (lambda m: m.add_component("s", pyo.SOSConstraint(var=m.x, sos=1)), "s is a SOSConstraint"),
-        (lambda m: (m.part.deactivate(), m.x[3].setub(None)), r"given or implied for x\[3\]"),
     ],
 )
 def test_pyomo_input_is_refused_by_name(model, change, message):
     change(model)
     with pytest.raises(InputError, match=message):
         optimize(model)
+
+
+def test_integers_come_from_sympy_and_pyomo(model):
+    n = sympy.Symbol("n", integer=True, positive=True)
+    program = program_from_sympy(n * x)
+    assert (program.integer.tolist(), program.lower[0]) == ([True, False], 1)
+    model.x[0].domain, model.x[3].domain = pyo.Binary, pyo.RangeSet(2, 4)
+    program = PyomoProgram(model).program
+    whole = {name: list(program.box[:, i]) for i, name in enumerate(program.names) if program.integer[i]}
+    assert whole == {"x[0]": [1, 1], "x[3]": [2, 4]}
+
+
+def test_pyomo_keywords_are_honoured(model, tmp_path, capsys, caplog, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    results = pyo.SolverFactory("rltphase", solver_io="python").solve(
+        model,
+        keepfiles=True,
+        symbolic_solver_labels=True,
+        logfile=tmp_path / "solve.log",
+        report_timing=True,
+        options={"screening": 0, "gap": "1e-9"},
+        options_string="node_limit=1 obbt none",
+    )
+    assert results.solver.termination_condition == pyo.TerminationCondition.maxIterations
+    assert "incumbent" in (tmp_path / "solve.log").read_text(encoding="utf-8")
+    assert "the suffix dual stays empty" in caplog.text
+    out = capsys.readouterr().out
+    assert "seconds required for solver" in out
+    assert len(read_pip(Path(out.split("'")[1])).constraints) == 2
+
+
+@pytest.mark.parametrize(("radius", "ending"), [(36, "optimal"), (37, "infeasible")])
+def test_a_model_whose_variables_are_all_fixed_is_solved(model, radius, ending):
+    model.x.fix(3)
+    model.radius = radius
+    results = pyo.SolverFactory("rltphase").solve(model)
+    assert results.solver.termination_condition == ending
+    if ending == "optimal":
+        assert (results.problem.upper_bound, optimize(model).x) == (84, {})
+
+
+def test_unbounded_is_a_status_for_pyomo_and_an_error_for_optimize(model):
+    model.z = pyo.Var()
+    model.cost.expr += model.z
+    assert pyo.SolverFactory("rltphase").solve(model).solver.termination_condition == "unbounded"
+    with pytest.raises(InputError, match="unbounded"):
+        optimize(model)
+
+
+def test_a_kernel_model_is_refused():
+    block = pmo.block()
+    block.x = pmo.variable(lb=0)
+    with pytest.raises(InputError, match=r"pyomo\.kernel"):
+        pyo.SolverFactory("rltphase").solve(block)

@@ -44,6 +44,18 @@ def test_the_whole_grammar_is_read():
     assert program.box.tolist() == [[-math.inf, 2, -math.inf, -1, 3], [10, math.inf, math.inf, 5, 3]]
 
 
+def test_integers_are_read_and_written(tmp_path):
+    program = parse_pip("min a b c d\nbounds\n-3 <= a <= 4\n-5 <= b <= 5\nc = 1\ngeneral\na\nbinary\nb c\nend")
+    write_pip(program, tmp_path / "copy.pip")
+    for read in (program, read_pip(tmp_path / "copy.pip")):
+        assert read.integer.tolist() == [True, True, True, False]
+        assert read.box.tolist() == [[-3, 0, 1, 0], [4, 1, 1, math.inf]]
+
+
+def test_like_terms_are_merged_before_they_are_rounded():
+    assert parse_pip("min 0.1 x + 0.2 x - 0.3 x + 0.1 y + 0.2 y\nend").objective == {(1,): 0.3}
+
+
 def test_variables_are_non_negative_by_default():
     assert parse_pip("min x + y\nbounds\ny <= 4\ngeneral\nend").box.tolist() == [[0, 0], [math.inf, 4]]
 
@@ -71,8 +83,7 @@ def test_variables_are_non_negative_by_default():
         ("Min\n x\nBounds\n 0 <= x >= 1\nEnd", "line 4: the two relations"),
         ("Min\n x\nBounds\n x >= inf\nEnd", "line 4: nothing finite"),
         ("Min\n x\nBonds\n x <= 1\nEnd", "line [34]: "),
-        ("Min\n x\nGeneral\n x\nEnd", "line 4: x is integer"),
-        ("Min\n x\nBinaries\n x\nEnd", "line 4: x is binary"),
+        ("Min\n x\nGeneral\n 3\nEnd", "line 4: expected a variable"),
         ("Min\n 3\nEnd", "no variables"),
     ],
 )
