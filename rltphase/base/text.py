@@ -36,9 +36,13 @@ _TYPOGRAPHY = {"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2212": "-", "\ufe
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][+-]?\d+)?", re.ASCII)
 
 
-def read_text(path: PathLike) -> str:
-    """The file's text, with ``\\n`` line ends, whichever way it was encoded."""
-    return "".join(text_blocks(path, max_bytes=MAX_TEXT_BYTES))
+def read_text(path: PathLike, *, zero_bytes: bool = False) -> str:
+    """The file's text, with ``\\n`` line ends, whichever way it was encoded.
+
+    zero_bytes : whether to keep them, rather than take them for the mark of a binary file.
+    """
+    with opened(path, max_bytes=MAX_TEXT_BYTES) as file:
+        return "".join(stream_blocks(file, path, zero_bytes=zero_bytes))
 
 
 def text_blocks(path: PathLike, *, max_bytes: int) -> Iterator[str]:
@@ -47,7 +51,7 @@ def text_blocks(path: PathLike, *, max_bytes: int) -> Iterator[str]:
         yield from stream_blocks(file, path)
 
 
-def stream_blocks(file: BinaryIO, path: PathLike) -> Iterator[str]:
+def stream_blocks(file: BinaryIO, path: PathLike, *, zero_bytes: bool = False) -> Iterator[str]:
     """``text_blocks`` of an open stream, which messages call ``path``.
 
     UTF-8, UTF-16 and UTF-32 are told by their mark, and UTF-16 without one by its zero bytes. Bytes that are not UTF-8
@@ -55,7 +59,7 @@ def stream_blocks(file: BinaryIO, path: PathLike) -> Iterator[str]:
     Windows-1252 is assumed, with a warning.
     """
     warned = False
-    for block in _whole_lines(_decoded(file, path), path):
+    for block in _whole_lines(_decoded(file, path, zero_bytes), path):
         if not block.isascii():
             if _LEGACY_BYTE.search(block):
                 if not warned:
@@ -127,7 +131,7 @@ def csv_text(text: str) -> str:
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else text
 
 
-def _decoded(file: BinaryIO, path: PathLike) -> Iterator[str]:
+def _decoded(file: BinaryIO, path: PathLike, zero_bytes: bool) -> Iterator[str]:
     data = file.read(FIRST_BLOCK_BYTES)
     encoding = _encoding(data)
     decoder = codecs.getincrementaldecoder(encoding)("surrogateescape" if encoding == "utf-8" else "strict")
@@ -137,7 +141,7 @@ def _decoded(file: BinaryIO, path: PathLike) -> Iterator[str]:
             text = decoder.decode(data, final=not following)
         except UnicodeError as error:
             raise InputError(f"{path} is not text, or is {encoding.upper()} that is damaged or cut short") from error
-        if "\0" in text:
+        if "\0" in text and not zero_bytes:
             raise InputError(f"{path} is not a text file: it holds zero bytes")
         yield text if following else text.removesuffix("\x1a")  # the end-of-file mark of DOS
         data = following
@@ -148,7 +152,7 @@ def _encoding(start: bytes) -> str:
         if start.startswith(mark):
             return encoding
     even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 8:  # the upper halves of ASCII characters
+    if abs(even - odd) > len(start) / 8:  # the upper halves of ASCII characters; padding fills both halves
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8"
 

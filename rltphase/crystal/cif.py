@@ -2,26 +2,25 @@
 
 import logging
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import gemmi
 import numpy as np
 
-from rltphase.base.arrays import FloatArray
 from rltphase.base.errors import InputError
 from rltphase.base.files import PathLike
 from rltphase.base.text import quoted
-from rltphase.crystal.cif_block import CELL_TAGS, CifBlock
+from rltphase.crystal.cif_block import CELL_TAGS, CifBlock, open_block
+from rltphase.crystal.cif_displacements import B_PER_U, ListedTerms, anisotropic_terms
 from rltphase.crystal.cif_symmetry import Operations, possible_operations
 from rltphase.crystal.geometry import metric_tensor
-from rltphase.crystal.structure import Atom, Structure
+from rltphase.crystal.structure import Atom, Structure, site_rotations
 
 logger = logging.getLogger(__name__)
 
 SITE_TAG = "_atom_site_fract_x"
 MAX_SITES, MAX_POSITIONS = 10_000, 200_000
 """Sites, and sites times operations: a small protein, which takes some seconds to check."""
-B_PER_U = 8 * np.pi**2
 COINCIDENT = 0.05
 """Two atoms nearer than this fraction of their covalent radii share a site."""
 CROWDED = 0.9
@@ -33,6 +32,7 @@ class _Site:
     label: str
     atom: Atom
     multiplicity: float | None
+    anisotropic: ListedTerms | None
 
 
 @dataclass(frozen=True)
@@ -49,14 +49,21 @@ class _Filling:
     closest: tuple[str, str]
 
 
-def read_cell(path: PathLike) -> tuple[float, ...]:
+def read_cell(source: PathLike) -> tuple[float, ...]:
     """The cell alone, in Å and degrees."""
-    return CifBlock.holding(path, CELL_TAGS[0]).cell()
+    with open_block(source, SITE_TAG, CELL_TAGS[0]) as block:
+        return block.cell()
 
 
-def read_cif(path: PathLike) -> Structure:
-    """The structure in a CIF, with every atom of the cell. Ions scatter as neutral atoms."""
-    block = CifBlock.holding(path, SITE_TAG)
+def read_cif(source: PathLike) -> Structure:
+    """The structure in ``NAME.cif`` or ``NAME.cif:BLOCK``."""
+    with open_block(source, SITE_TAG) as block:
+        return structure_of(block)
+
+
+def structure_of(block: CifBlock) -> Structure:
+    """Every atom of the cell. Ions scatter as neutral atoms."""
+    path = block.path
     cell = block.cell()
     sites = _sites(block, cell)
     fillings = {name: _fill(cell, sites, ops, path) for name, ops in possible_operations(block, cell).items()}
@@ -82,7 +89,7 @@ def _sites(block: CifBlock, cell: tuple[float, ...]) -> list[_Site]:
     multiplicities = numbers(
         "site_symmetry_multiplicity" if any(texts("site_symmetry_multiplicity")) else "symmetry_multiplicity"
     )
-    anisotropic = _anisotropic_terms(block, cell)
+    anisotropic = anisotropic_terms(block, cell)
     if strays := sorted(anisotropic.keys() - set(labels)):
         raise InputError(f"{block.path} has anisotropic terms for {quoted(strays[0])}, but no such atom")
     sites = []
@@ -96,17 +103,18 @@ def _sites(block: CifBlock, cell: tuple[float, ...]) -> list[_Site]:
                 tuple(np.array(position, dtype=float).tolist()),
                 b_iso=b_values[row] or B_PER_U * (u_values[row] or 0.0),
                 occupancy=1.0 if occupancy is None else occupancy,
-                beta=anisotropic.get(label),
             )
         except InputError as error:
-            raise InputError(f"{block.path}, site {quoted(label)}: {error}") from error
-        sites.append(_Site(label, atom, multiplicities[row]))
+            raise InputError(f"{block.place(SITE_TAG, row)}, site {quoted(label)}: {error}") from error
+        sites.append(_Site(label, atom, multiplicities[row], anisotropic.get(label)))
     return sites
 
 
 def _element(type_symbol: str | None, label: str | None) -> str:
     """``Fe`` from the type ``Fe3+``, or failing a type from a label such as ``Fe1a``."""
     letters = re.split("[^A-Za-z]", type_symbol or label or "")[0]
+    if letters.lower() in ("wat", "water"):  # as mineralogists label the oxygen of a water molecule
+        return "O"
     readings = [name.capitalize() for name in dict.fromkeys((letters[:2], letters[:1]))]
     known = [name for name in readings if name and gemmi.Element(name).atomic_number]
     if not known or letters.lower().startswith("wat") or (type_symbol and letters.capitalize() != known[0]):
@@ -116,38 +124,22 @@ def _element(type_symbol: str | None, label: str | None) -> str:
     return "H" if known[0] == "D" else known[0]
 
 
-def _anisotropic_terms(block: CifBlock, cell: tuple[float, ...]) -> dict[str, FloatArray]:
-    """β (3, 3) by label, from U, B or β, in a loop of their own or in that of the sites."""
-    reciprocal = np.sqrt(np.diag(np.linalg.inv(metric_tensor(cell))))
-    per_b = np.outer(reciprocal, reciprocal) / 4
-    label_tag = "_atom_site_aniso_label" if "_atom_site_aniso_label" in block.columns else "_atom_site_label"
-    terms = {}
-    for kind, to_beta in (("beta", 1.0), ("b", per_b), ("u", B_PER_U * per_b)):
-        tags = [f"_atom_site_aniso_{kind}_{min(i, j)}{max(i, j)}" for i in (1, 2, 3) for j in (1, 2, 3)]
-        if not any(tag in block.columns for tag in tags):
-            continue
-        if label_tag not in block.columns:
-            raise InputError(f"{block.path} has anisotropic terms, but no _atom_site_aniso_label")
-        table = np.array([block.numbers(tag, like=label_tag) for tag in tags], dtype=float).T
-        for label, row in zip(block.texts(label_tag), table, strict=True):
-            if np.isnan(row).all() or not row.any():  # how some programs list an isotropic atom
-                continue
-            if np.isnan(row).any() or min(row[::4]) < 0:
-                raise InputError(f"{block.path}: the anisotropic terms of {label} are incomplete or negative")
-            terms[label or "?"] = row.reshape(3, 3) * to_beta
-    return terms
-
-
 def _fill(cell: tuple[float, ...], sites: list[_Site], operations: Operations, path: PathLike) -> _Filling:
     if len(sites) > MAX_SITES or len(sites) * len(operations[0]) > MAX_POSITIONS:
         raise InputError(f"{path} is too large: the limits are {MAX_SITES:,} sites and {MAX_POSITIONS:,} positions")
-    orbits = [Structure.expanded(cell, [site.atom], *operations).atoms for site in sites]
+    orbits = [Structure.expanded(cell, [_displaced(site, cell, operations)], *operations).atoms for site in sites]
     structure = Structure(cell, tuple(atom for orbit in orbits for atom in orbit))
     sizes = [len(orbit) for orbit in orbits]
     spacing, *pair = _least_spacing(structure, np.cumsum([0, *sizes[:-1]]).tolist())
     first, second = (sites[owner].label for owner in np.repeat(np.arange(len(sites)), sizes)[pair])
     kept = all(site.multiplicity in (None, size) for site, size in zip(sites, sizes, strict=True))
     return _Filling(structure, kept, spacing, (first, second))
+
+
+def _displaced(site: _Site, cell: tuple[float, ...], operations: Operations) -> Atom:
+    if site.anisotropic is None:
+        return site.atom
+    return replace(site.atom, beta=site.anisotropic.completed(site_rotations(site.atom, cell, *operations)))
 
 
 def _least_spacing(structure: Structure, representatives: list[int]) -> tuple[float, int, int]:

@@ -1,53 +1,69 @@
-"""The tags and values of a CIF. gemmi reads the syntax; the values are read here, so that a bad one is an error."""
+"""The values of one block of a CIF. Broken syntax is an error where a value is asked for, and else a warning."""
 
+import logging
+import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import cast
-
-import gemmi
+from pathlib import Path
 
 from rltphase.base.errors import InputError
 from rltphase.base.files import PathLike
 from rltphase.base.text import parse_number, quoted, read_text
+from rltphase.crystal.cif_syntax import INAPPLICABLE, UNKNOWN, Block, Fault, is_known, parse_cif
 from rltphase.crystal.geometry import checked_cell
+
+logger = logging.getLogger(__name__)
 
 CELL_TAGS = (
     *(f"_cell_length_{axis}" for axis in "abc"),
     *(f"_cell_angle_{angle}" for angle in ("alpha", "beta", "gamma")),
 )
-_STRAIGHT_QUOTES = str.maketrans("‘’“”", "''\"\"")
 _UNCERTAINTY = re.compile(r"\(\d+\)")
+_FILE_AND_BLOCK = re.compile(r"(.*\.cif):([^/\\]+)", re.IGNORECASE)
+
+
+def is_cif(source: PathLike) -> bool:
+    """Whether ``source`` is ``NAME.cif``, or one block of it: ``NAME.cif:BLOCK``."""
+    return file_and_block(source)[0].suffix.lower() == ".cif"
+
+
+def file_and_block(source: PathLike) -> tuple[Path, str | None]:
+    """The file that ``source`` names, and the block if it names one."""
+    parts = _FILE_AND_BLOCK.fullmatch(os.fspath(source))
+    return (Path(parts[1]), parts[2]) if parts else (Path(source), None)
 
 
 @dataclass(frozen=True)
 class CifBlock:
-    """One data block.
-
-    columns : the values of each tag, None where unknown. Tags are in lower case, with ``_`` for the newer ``.``.
-    """
+    """One data block, and the lines of its file for messages."""
 
     path: PathLike
-    columns: dict[str, list[str | None]]
+    content: Block
+    lines: list[str]
 
-    @classmethod
-    def holding(cls, path: PathLike, *tags: str) -> "CifBlock":
-        """The one block of the file that has the first of ``tags`` that any block has."""
-        blocks = [cls(path, _columns(block)) for block in _document(path)]
-        for tag in tags:
-            if len(found := [block for block in blocks if block.texts(tag)]) > 1:
-                raise InputError(f"{path} has {len(found)} data blocks with {tag}; keep only the one that you mean")
-            if found:
-                return found[0]
-        raise InputError(f"{path} has no {' or '.join(tags)}")
+    def has(self, tag: str) -> bool:
+        """Whether the tag has a value, be it one that cannot be read."""
+        return is_known(self.content.columns.get(tag, [])) or self._fault(tag) is not None
+
+    def written(self, tag: str, *, like: str | None = None) -> list[str]:
+        """A column as it stands. With ``like``, it has as many rows as that tag, all inapplicable if it is absent."""
+        if fault := self._fault(tag):
+            raise InputError(f"{self.path} is not a valid CIF: {_described(fault, self.lines)}")
+        column = [value.text for value in self.content.columns.get(tag, [])]
+        if like is None:
+            return column
+        rows = len(self.written(like))
+        if not self.has(tag):
+            return column if len(column) == rows else [INAPPLICABLE] * rows
+        if len(column) != rows:
+            raise InputError(f"{self.place(tag)}: {tag} must stand in the same loop as {like}")
+        return column
 
     def texts(self, tag: str, *, like: str | None = None) -> list[str | None]:
-        """A column. With ``like``, it has as many rows as that tag, all unknown if it is absent."""
-        if like is None:
-            return self.columns.get(tag, [])
-        column = self.columns.get(tag, [None] * len(self.columns[like]))
-        if len(column) != len(self.columns[like]):
-            raise InputError(f"{self.path}: {tag} must stand in the same loop as {like}")
-        return column
+        """``written``, with None for what is unknown or inapplicable."""
+        return [None if text in (UNKNOWN, INAPPLICABLE) else text for text in self.written(tag, like=like)]
 
     def text(self, *tags: str) -> str | None:
         """The first known value of any of ``tags``."""
@@ -55,7 +71,8 @@ class CifBlock:
 
     def numbers(self, tag: str, *, like: str | None = None) -> list[float | None]:
         """``texts`` as numbers, without their standard uncertainties."""
-        return [None if text is None else self._number(text, tag) for text in self.texts(tag, like=like)]
+        column = enumerate(self.texts(tag, like=like))
+        return [None if text is None else _number(text, f"{self.place(tag, row)}: {tag}") for row, text in column]
 
     def required_numbers(self, tag: str, *, like: str) -> list[float]:
         column = self.numbers(tag, like=like)
@@ -68,42 +85,67 @@ class CifBlock:
             raise InputError(f"{self.path} lacks {', '.join(missing)}")
         return checked_cell([self.numbers(tag)[0] for tag in CELL_TAGS])
 
-    def _number(self, text: str, tag: str) -> float:
-        numerator, slash, denominator = _UNCERTAINTY.sub("", text).partition("/")
-        divisor = parse_number(denominator, f"{self.path}: {tag}") if slash else 1.0
-        if not divisor:
-            raise InputError(f"{self.path}: {tag} divides by zero")
-        return parse_number(numerator, f"{self.path}: {tag}") / divisor
+    def place(self, tag: str, row: int = 0) -> str:
+        """The file and the line of a value, to open a message."""
+        return f"{self.path}, line {self.content.columns[tag][row].line}"
+
+    def _fault(self, tag: str) -> Fault | None:
+        return next((fault for fault in self.content.faults if tag in fault.tags), None)
 
 
-def _document(path: PathLike) -> gemmi.cif.Document:
-    # gemmi takes ASCII only. Other letters belong in names and titles; in a number their stand-in is an error.
-    text = re.sub(r"[^\t\n -~]", "~", read_text(path).translate(_STRAIGHT_QUOTES))
-    start = re.search(r"^[ \t]*(data_|loop_|_\w)", text, re.MULTILINE | re.IGNORECASE)
-    if start is None:
+@contextmanager
+def open_block(source: PathLike, *tags: str) -> Iterator[CifBlock]:
+    """The block that ``source`` names, or else the one that has the first of ``tags`` that any block has.
+
+    Once it has been read without an error, one warning tells of the broken syntax that did not matter.
+    """
+    path, choice = file_and_block(source)
+    text = read_text(path, zero_bytes=True)
+    lines = text.split("\n")
+    blocks = [CifBlock(path, content, lines) for content in parse_cif(text)]
+    if not blocks:
         raise InputError(f"{path} is not a CIF: it has no data_ block")
-    # A title above the block gives way to blank lines, so that messages keep their line numbers.
-    preamble = ("" if start[1].lower() == "data_" else "data_unnamed ") + "\n" * text.count("\n", 0, start.start())
-    try:
-        return gemmi.cif.read_string(preamble + text[start.start() :])
-    except (ValueError, RuntimeError) as error:
-        detail = " ".join(str(error).split())[:200]
-        if place := re.match(r"\w+:(\d+)\S*", detail):
-            line = "".join(text.split("\n")[int(place[1]) - 1 :][:1])
-            detail = f"line {place[1]}, {quoted(line)}:{detail[place.end() :]}"
-        raise InputError(f"{path} is not a valid CIF: {detail}") from error
+    yield _chosen(blocks, tags, choice)
+    if faults := sorted(fault for block in blocks for fault in block.content.faults):
+        more = f" (and {len(faults) - 1} more)" if len(faults) > 1 else ""
+        logger.warning("%s has broken syntax where it is not needed: %s%s", path, _described(faults[0], lines), more)
 
 
-def _columns(block: gemmi.cif.Block) -> dict[str, list[str | None]]:
-    raw: dict[str, list[str]] = {}
-    for item in block:
-        if item.pair is not None:
-            tag, value = cast(tuple[str, str], item.pair)
-            raw[tag] = [value]
-        elif item.loop is not None:
-            values, tags = item.loop.values, item.loop.tags
-            raw |= {tag: values[column :: len(tags)] for column, tag in enumerate(tags)}
-    return {
-        tag.lower().replace(".", "_"): [gemmi.cif.as_string(value).strip() or None for value in values]
-        for tag, values in raw.items()
-    }
+def _chosen(blocks: list[CifBlock], tags: tuple[str, ...], choice: str | None) -> CifBlock:
+    """A choice is a block's name, or else its number in the file, since names need not differ."""
+    path, numbered = blocks[0].path, dict(enumerate(blocks, start=1))
+    if choice is not None:
+        names = (choice.lower(), choice.lower().removeprefix("data_"))
+        named = {number: block for number, block in numbered.items() if block.content.name.lower() in names}
+        chosen = named or {number: block for number, block in numbered.items() if str(number) == choice}
+        if not chosen:
+            raise InputError(f"{path} has no block {quoted(choice)}; it has {_listed(numbered)}")
+        numbered = chosen
+    for tag in tags:
+        found = {number: block for number, block in numbered.items() if block.has(tag)}
+        if len(found) > 1:
+            raise InputError(
+                f"{path} has {len(found)} data blocks with {tag}: {_listed(found)}; "
+                f"choose one by its name or number, as in {path}:{min(found)}"
+            )
+        if found:
+            return found.popitem()[1]
+    where = path if choice is None else f"the block {quoted(choice)} of {path}"
+    raise InputError(f"{where} has no {' or '.join(tags)}")
+
+
+def _listed(blocks: dict[int, CifBlock], most: int = 12) -> str:
+    names = [f"{number} {quoted(block.content.name, 30)}" for number, block in blocks.items()]
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def _described(fault: Fault, lines: list[str]) -> str:
+    return f"line {fault.line}, {quoted(lines[fault.line - 1].strip())}: {fault.cause}"
+
+
+def _number(text: str, what: str) -> float:
+    numerator, slash, denominator = _UNCERTAINTY.sub("", text).partition("/")
+    divisor = parse_number(denominator, what) if slash else 1.0
+    if not divisor:
+        raise InputError(f"{what} divides by zero")
+    return parse_number(numerator, what) / divisor

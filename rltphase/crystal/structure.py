@@ -7,7 +7,7 @@ import gemmi
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rltphase.base.arrays import ComplexArray, FloatArray, IntArray
+from rltphase.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from rltphase.base.errors import InputError
 from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.geometry import checked_cell, metric_tensor
@@ -80,6 +80,20 @@ class Structure:
         return StructureFactors(hkl, u, u * complex(absorption) if absorption else None)
 
 
+def site_rotations(site: Atom, cell: tuple[float, ...], rotations: IntArray, translations: FloatArray) -> IntArray:
+    """(k, 3, 3): the rotations of those operations that leave the site where it is."""
+    position = np.array(site.position)
+    offsets = (rotations @ position + translations - position + 0.5) % 1 - 0.5
+    return rotations[_coinciding(offsets, metric_tensor(cell), site.occupancy)]
+
+
+def _coinciding(offsets: FloatArray, metric: FloatArray, occupancy: float) -> BoolArray:
+    """Which of an atom's images, at these offsets (k, 3) from it, are that atom."""
+    distance = np.sqrt(_quadratic_form(offsets, metric))
+    same, overlapping = distance < SAME_SITE_ANGSTROM, distance < OVERLAP_ANGSTROM
+    return overlapping if occupancy * overlapping.sum() > 1.05 * same.sum() else same
+
+
 def _orbit(site: Atom, metric: FloatArray, rotations: IntArray, translations: FloatArray) -> Iterator[Atom]:
     positions = rotations @ np.array(site.position) + translations
     placed = np.zeros(len(positions), dtype=bool)
@@ -87,10 +101,7 @@ def _orbit(site: Atom, metric: FloatArray, rotations: IntArray, translations: Fl
         if placed[n]:
             continue
         offsets = (positions - position + 0.5) % 1 - 0.5
-        distance = np.sqrt(_quadratic_form(offsets, metric))
-        same, overlapping = distance < SAME_SITE_ANGSTROM, distance < OVERLAP_ANGSTROM
-        if site.occupancy * overlapping.sum() > 1.05 * same.sum():
-            same = overlapping
+        same = _coinciding(offsets, metric, site.occupancy)
         placed |= same
         # The mean over coinciding images lies exactly on the special position.
         centre = (position + offsets[same].mean(axis=0)) % 1

@@ -9,7 +9,7 @@ from scipy import sparse
 from rltphase.base.arrays import ComplexArray, FloatArray, IntArray
 from rltphase.base.errors import InputError
 from rltphase.crystal.factors import StructureFactors
-from rltphase.crystal.geometry import metric_tensor
+from rltphase.crystal.group_names import GroupName, metric_misfit
 from rltphase.crystal.lattice import friedel_closure, locate
 
 METRIC_TOLERANCE = 5e-3
@@ -21,10 +21,7 @@ def find_space_group(name: str, cell: tuple[float, ...]) -> gemmi.SpaceGroup:
     group = named_group(name, cell)
     if group is None:
         raise InputError(f"unknown space group {name!r}; give a name such as 'F d -3 m:2', or a number")
-    metric = metric_tensor(cell)
-    rotations, _ = operations(group)
-    change = rotations.transpose(0, 2, 1) @ metric @ rotations - metric
-    if abs(change / np.outer(cell[:3], cell[:3])).max() > METRIC_TOLERANCE:
+    if metric_misfit(operations(group)[0], cell) > METRIC_TOLERANCE:
         raise InputError(
             f"space group {group.xhm()} is {group.crystal_system_str()}, "
             f"which contradicts the cell {' '.join(f'{value:g}' for value in cell)}"
@@ -34,12 +31,7 @@ def find_space_group(name: str, cell: tuple[float, ...]) -> gemmi.SpaceGroup:
 
 def named_group(name: str, cell: tuple[float, ...]) -> gemmi.SpaceGroup | None:
     """The group of a name such as ``P21/c`` or ``P2_1/c``, or of a number such as ``227:2``, on the cell's axes."""
-    symbol, colon, setting = name.replace("\u2212", "-").strip().partition(":")
-    if symbol.strip().isdigit():
-        numbers = {str(group.number): group.hm for group in reversed(list(gemmi.spacegroup_table_itb()))}
-        symbol = numbers.get(symbol.strip().lstrip("0"), "")
-    plain = symbol.replace("_", "") + colon + setting
-    return gemmi.find_spacegroup_by_name(plain, cell[3], cell[5]) if plain.isascii() and plain[:1].isalpha() else None
+    return GroupName.of(name).group(cell)
 
 
 def operations(group: gemmi.SpaceGroup | None) -> tuple[IntArray, FloatArray]:

@@ -10,8 +10,8 @@ from rltphase.base.arrays import IntArray
 from rltphase.base.errors import InputError
 from rltphase.base.files import PathLike
 from rltphase.base.text import parse_number, read_text
-from rltphase.crystal.cif import SITE_TAG, read_cif
-from rltphase.crystal.cif_block import CifBlock
+from rltphase.crystal.cif import SITE_TAG, structure_of
+from rltphase.crystal.cif_block import is_cif, open_block
 from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.geometry import checked_cell
 from rltphase.crystal.structure import Structure
@@ -73,10 +73,11 @@ def read_known(source: PathLike, *, beyond_discs: bool = False) -> KnownCrystal:
     if is_model(source):
         structure = load_model(source).structure
         return KnownCrystal(path, structure, structure.cell)
-    if path.suffix.lower() != ".cif":
+    if not is_cif(path):
         return KnownCrystal(path, read_factor_table(path))
-    block = CifBlock.holding(path, SITE_TAG, LOOP_TAG)
-    return KnownCrystal(path, read_cif(path) if block.texts(SITE_TAG) else read_reflection_loop(block), block.cell())
+    with open_block(path, SITE_TAG, LOOP_TAG) as block:
+        content = structure_of(block) if block.has(SITE_TAG) else read_reflection_loop(block)
+        return KnownCrystal(path, content, block.cell())
 
 
 def read_summary(path: Path) -> dict[str, Any]:

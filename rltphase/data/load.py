@@ -6,6 +6,7 @@ from typing import Any
 
 from rltphase.base.errors import InputError
 from rltphase.base.files import PathLike
+from rltphase.crystal.cif_block import file_and_block, is_cif
 from rltphase.data.csv import read_csv
 from rltphase.data.dataset import Dataset
 from rltphase.data.discs import oriented
@@ -37,10 +38,10 @@ def load(source: PathLike, **options: Any) -> Dataset:
 def _read(path: Path, options: ReadOptions) -> Dataset:
     if prefix := find_prefix(path):
         return read_pylarbed(prefix, options)
-    if not path.exists():
+    if not file_and_block(path)[0].exists():
         models = f", and the bundled models are {', '.join(bundled_models())}" if str(path).isidentifier() else ""
         raise InputError(f"cannot read {path}: no such file or folder{models}")
-    if path.suffix.lower() == ".cif":
+    if is_cif(path):
         raise InputError(f"{path} is a crystal, not a dataset; simulate makes data from it, and --start refines it")
     if input_file := find_input_file(path):
         return read_felix(path, input_file, options)

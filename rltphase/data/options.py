@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -53,7 +52,7 @@ class ReadOptions(OptionGroup):
         value = getattr(self, name)
         if value is None or name not in VECTOR_LENGTHS:
             return value
-        if name == "cell" and Path(value).suffix.lower() == ".cif":
+        if name == "cell" and ".cif" in value.lower():
             from rltphase.crystal.cif import read_cell
 
             return read_cell(value)

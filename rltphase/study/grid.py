@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rltphase.base.errors import InputError, unknown_name
+from rltphase.crystal.cif_block import is_cif
 from rltphase.crystal.symmetry import find_space_group
 from rltphase.data.known import read_known
 from rltphase.data.model import Model, bundled_models, is_model, load_model
@@ -102,7 +103,7 @@ def _run(design: Design, entry: Entry, source: Model | InputFile, chosen: Mappin
 
 
 def _is_simulated(item: Input) -> bool:
-    return is_model(item.source) or item.source.lower().endswith(".cif")
+    return is_model(item.source) or is_cif(item.source)
 
 
 def _problem_axes(design: Design, item: Input) -> Axes:
@@ -143,7 +144,7 @@ def _keywords(point: Mapping[str, Any], folder: Path) -> dict[str, Any]:
 def _names_a_file(key: str, value: str) -> bool:
     if key == "settings.start":
         return value not in bundled_models()
-    return key in ("read.mask", "read.reflections") or (key == "read.cell" and value.lower().endswith(".cif"))
+    return key in ("read.mask", "read.reflections") or (key == "read.cell" and is_cif(value))
 
 
 def _described(name: str, point: Mapping[str, Any], axes: Axes) -> str:

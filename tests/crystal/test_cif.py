@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from rltphase.base.errors import InputError
-from rltphase.crystal.cif import read_cif
 from tests.data.saved_forms import SAVED_FORMS
 from tests.data.writers import CIF
 
@@ -38,15 +37,6 @@ TRIGONAL = cif(
     "O1 0.45 0.16 0.61 O2- 0.013 1.",
 )
 ANISOTROPIC = TRIGONAL + anisotropic("U", U_TERMS)
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content):
-        (tmp_path / "a.cif").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_cif(tmp_path / "a.cif")
-
-    return read
 
 
 def gemmi_factors(content):
