@@ -26,6 +26,9 @@ class Archive:
     def __contains__(self, key: str) -> bool:
         return f"{key}.npy" in self._archive.namelist()
 
+    def keys(self) -> list[str]:
+        return [name.removesuffix(".npy") for name in self._archive.namelist() if name.endswith(".npy")]
+
     def require(self, *keys: str) -> None:
         """Raise, naming every one of ``keys`` that is missing."""
         if missing := [key for key in keys if key not in self]:

@@ -12,7 +12,7 @@ from rltphase.base.errors import InputError
 from rltphase.crystal.geometry import Geometry
 from rltphase.crystal.lattice import label
 from rltphase.data.dataset import Dataset
-from rltphase.data.images import read_images
+from rltphase.data.images import INTEGRATE_FIRST, read_images
 from rltphase.data.limits import check_size
 from rltphase.data.options import GEOMETRY_NAMES, ReadOptions
 
@@ -38,7 +38,8 @@ def dataset_from_images(
     """
     discs, rows, columns = images.shape
     if discs != len(hkl):
-        raise InputError(f"{name} has {discs} images of {rows} × {columns} pixels, but {len(hkl)} reflections")
+        hint = f"; if they are raw detector frames, {INTEGRATE_FIRST}" if discs > 2 * len(hkl) else ""
+        raise InputError(f"{name} has {discs} images of {rows} × {columns} pixels, but {len(hkl)} reflections{hint}")
     if options.mask is not None:
         _apply_mask(images, Path(options.mask))
     centre = options.parsed("centre_px") or ((columns - 1) / 2, (rows - 1) / 2)

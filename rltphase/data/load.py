@@ -9,9 +9,9 @@ from rltphase.base.files import PathLike
 from rltphase.crystal.cif_block import file_and_block, is_cif
 from rltphase.data.csv import read_csv
 from rltphase.data.dataset import Dataset
-from rltphase.data.discs import oriented
+from rltphase.data.discs import oriented, visible_entries
 from rltphase.data.felix import find_input_file, read_felix
-from rltphase.data.images import IMAGE_SUFFIXES
+from rltphase.data.images import FRAME_SUFFIXES, IMAGE_SUFFIXES, raw_frames
 from rltphase.data.model import bundled_models
 from rltphase.data.npz import read_npz
 from rltphase.data.options import ReadOptions
@@ -48,9 +48,13 @@ def _read(path: Path, options: ReadOptions) -> Dataset:
     if image_files(path, options) if path.is_dir() else path.suffix.lower() in IMAGE_SUFFIXES:
         return read_stack(path, options)
     if path.is_dir() or path.suffix.lower() not in (".npz", *TABLE_SUFFIXES):
+        files = visible_entries(path) if path.is_dir() else [path]
+        if frames := [file for file in files if file.suffix.lower() in FRAME_SUFFIXES]:
+            raise raw_frames(path, f"a {frames[0].suffix} file")
         reason = "holds no felix.inp and no images" if path.is_dir() else "has an unknown suffix"
         raise InputError(f"{path} {reason}; a dataset is {KINDS}")
-    options.refuse("reflections", "tilt_step_mrad", "centre_px", "mask", because=f"{path} lists tilts, not images")
+    for_images = ("reflections", "dm_dataset", "tilt_step_mrad", "centre_px", "mask")
+    options.refuse(*for_images, because=f"{path} lists tilts, not images")
     dataset = read_npz(path, options) if path.suffix.lower() == ".npz" else read_csv(path, options)
     if options.rotation_deg or options.mirror:
         return replace(dataset, tilt_mrad=oriented(dataset.tilt_mrad, options.rotation_deg or 0, bool(options.mirror)))

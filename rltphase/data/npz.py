@@ -1,6 +1,7 @@
 """The package's own dataset file, ``.npz``."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from rltphase.base.files import PathLike, atomic_path
 from rltphase.crystal.geometry import Geometry
 from rltphase.data.arrays import Archive, open_archive
 from rltphase.data.dataset import Dataset
+from rltphase.data.images import raw_frames
 from rltphase.data.limits import MAX_DISCS, MAX_TILTS, check_size
 from rltphase.data.options import GEOMETRY_NAMES, ReadOptions
 
@@ -20,7 +22,25 @@ MAX_GEOMETRY_VALUES = 64
 
 
 def save_npz(dataset: Dataset, path: PathLike) -> None:
-    """Write a dataset in the format that ``load`` reads from an ``.npz`` file."""
+    """Store a dataset in the package's own format, which ``load`` reads again.
+
+    Parameters
+    ----------
+    dataset : Dataset
+        Everything but its name is stored; ``load`` takes that from the file's.
+    path : str or path
+        Must end in ``.npz``. Missing folders are made, and an existing file is replaced whole or not at all.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> rltphase.save_npz(rltphase.simulate("si110"), "silicon.npz")
+    >>> rltphase.load("silicon.npz").intensity.shape
+    (450, 27)
+    """
     save_with_arrays(dataset, path, {})
 
 
@@ -32,6 +52,8 @@ def save_with_arrays(dataset: Dataset, path: PathLike, further: Mapping[str, Any
     arrays |= {"hkl": dataset.hkl, "tilt_mrad": dataset.tilt_mrad, "intensity": dataset.intensity}
     if dataset.sigma is not None:
         arrays["sigma"] = dataset.sigma
+    if dataset.thickness_hint_nm is not None:
+        arrays["thickness_hint_nm"] = dataset.thickness_hint_nm
     with atomic_path(path) as scratch, scratch.open("wb") as file:
         np.savez(file, format_version=FORMAT_VERSION, **arrays, **further)
 
@@ -41,11 +63,13 @@ def read_npz(path: PathLike, options: ReadOptions) -> Dataset:
     with open_archive(path) as archive:
         if "format_version" in archive:
             check_version(archive.read("format_version", max_values=1).squeeze().tolist(), FORMAT_VERSION, path)
+        _refuse_frames(archive, path)
         unsupplied = [name for name in GEOMETRY_NAMES if getattr(options, name) is None]
         archive.require("format_version", *unsupplied, "hkl", "tilt_mrad", "intensity")
         stored = {name: archive.read(name, max_values=MAX_GEOMETRY_VALUES) for name in unsupplied}
         geometry = Geometry(**options.completed(stored, GEOMETRY_NAMES, path))
         _check_shapes(archive, path)
+        hint: Any = archive.read("thickness_hint_nm", max_values=2) if "thickness_hint_nm" in archive else None
         return Dataset(
             geometry,
             archive.read("hkl", max_values=3 * MAX_DISCS),
@@ -53,6 +77,7 @@ def read_npz(path: PathLike, options: ReadOptions) -> Dataset:
             archive.read("intensity"),
             archive.read("sigma") if "sigma" in archive else None,
             name=Path(path).stem,
+            thickness_hint_nm=hint,
         )
 
 
@@ -63,6 +88,17 @@ def check_version(found: object, newest: int, path: PathLike) -> None:
         raise InputError(
             f"{path} has format_version {found!r:.20}, but this release reads up to version {newest}{hint}"
         )
+
+
+def _refuse_frames(archive: Archive, path: PathLike) -> None:
+    for key in ["intensity"] if "intensity" in archive else archive.keys():
+        with suppress(InputError):  # a damaged or foreign array is for the checks that follow
+            shape = archive.shape(key)
+            if len(shape) == 4:
+                break
+    else:
+        return
+    raise raw_frames(path, f"{key} is a 4D array of the shape {shape}")
 
 
 def _check_shapes(archive: Archive, path: PathLike) -> None:

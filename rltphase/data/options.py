@@ -24,6 +24,7 @@ class ReadOptions(OptionGroup):
     x_axis: str | None = option(None, "The reflection h k l that points along the tilts' x axis.")
     voltage_kv: float | None = option(None, "The accelerating voltage.", above=0)
     reflections: str | None = option(None, "A file that lists h k l for each image of a stack, in order.")
+    dm_dataset: str | None = option(None, "Which dataset of a .dm3 or .dm4 file: its number, from 1, or its title.")
     tilt_step_mrad: float | None = option(None, "The tilt between neighbouring pixels of a disc image.", above=0)
     centre_px: str | None = option(None, "Column and row of zero tilt, counted from 0. Default: the image's middle.")
     rotation_deg: float | None = option(None, "The angle from x, towards y, of the direction in which columns grow.")
@@ -38,6 +39,8 @@ class ReadOptions(OptionGroup):
         for name in (*VECTOR_LENGTHS, "mask_discs"):
             if isinstance(value := getattr(self, name), list | tuple | np.ndarray):
                 object.__setattr__(self, name, " ".join(map(str, np.asarray(value, dtype=object).ravel())))
+        if type(self.dm_dataset) is int:
+            object.__setattr__(self, "dm_dataset", str(self.dm_dataset))
         super().__post_init__()
 
     def completed(self, stored: Mapping[str, Any], needed: tuple[str, ...], source: object) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Disc images with a list of reflections: one file that holds a stack, or a folder with a file for each disc."""
 
 import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -27,14 +28,16 @@ from rltphase.data.table import Table, miller_indices
 def read_stack(path: Path, options: ReadOptions) -> Dataset:
     """In a folder, the names give the reflections (``NAME_+h+k+l.tif``), or else the order of the list's."""
     named = disc_files(path, IMAGE_SUFFIXES) if path.is_dir() else []
+    read = partial(read_images, dm_dataset=options.dm_dataset)
+    # The images come first: nobody should look up the calibration of a file that will be refused.
     if named:
         options.refuse("reflections", because="the names of the images give their reflections")
+        images, hkl = read_disc_files(named, read)
         calibration = options.completed({}, CALIBRATION_NAMES, path)
-        images, hkl = read_disc_files(named, read_images)
     else:
+        images = stack_files(image_files(path, options), read) if path.is_dir() else read(path)
         calibration = options.completed({}, ("reflections", *CALIBRATION_NAMES), path)
         hkl = read_reflections(Path(calibration["reflections"]))
-        images = stack_files(image_files(path, options), read_images) if path.is_dir() else read_images(path)
     return dataset_from_images(images, hkl, calibration, options, name=path.resolve().stem)
 
 

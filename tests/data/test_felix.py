@@ -4,8 +4,18 @@ import pytest
 from rltphase.base.errors import InputError
 from rltphase.crystal.geometry import Geometry
 from rltphase.data.load import load
+from rltphase.data.npz import save_npz
 from tests.data.saved_forms import SAVED_FORMS
-from tests.data.writers import CELL, FORTRAN_INPUT, HKL, PYTHON_INPUT, assert_same_dataset, write_felix
+from tests.data.writers import (
+    CELL,
+    FORTRAN_INPUT,
+    HKL,
+    PYTHON_INPUT,
+    assert_same_dataset,
+    disc_name,
+    dm3_bytes,
+    write_felix,
+)
 
 STEP = 0.75 / 3
 """In 1/Å."""
@@ -81,9 +91,7 @@ def test_everything_missing_is_named_at_once_and_flags_supply_it(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("= 3", "= 4", "288 bytes, but felix.inp needs 8 × 8"),
         ("= 3", "= 2.5", "whole number"),
-        ("= 3", "= 50000", "too large"),
         ("0.75", "-0.75", "line 4: ROuterConvergenceAngle must be positive"),
         ("[1,1,0]", "[1,1]", "line 6: IXDirection must be 3 numbers"),
         ("IByteSize", "IPixelCount", "IPixelCount is given twice"),
@@ -111,3 +119,58 @@ def test_an_inclined_surface_is_announced(tmp_path, caplog):
         )
     )
     assert "inclines" in caplog.text
+
+
+@pytest.mark.parametrize("radius", ["IPixelCount = 12", ""])
+def test_images_of_another_size_span_the_convergence_angle(tmp_path, caplog, radius):
+    clean = load(write_felix(tmp_path))
+    write_felix(tmp_path, FORTRAN_INPUT.replace("IPixelCount               = 3", radius), "GaAs_24x24", ".bin")
+    assert_same_dataset(load(tmp_path), clean)
+    assert ("6 pixels wide, not 24" in caplog.text) == bool(radius)
+    np.testing.assert_array_equal(load(tmp_path, tilt_step_mrad=2).tilt_mrad[1], [-3, -5])
+
+
+def test_images_that_are_not_square_need_the_step_and_raw_ones_cannot_be_read(tmp_path):
+    pytest.importorskip("rsciio")
+    for file in (write_felix(tmp_path, suffix=".dm3") / "LR_6x6").iterdir():
+        file.write_bytes(dm3_bytes(np.ones((4, 6))))
+    with pytest.raises(InputError, match="4 × 6 pixels and so need --tilt-step-mrad"):
+        load(tmp_path)
+    assert len(load(tmp_path, tilt_step_mrad=1).tilt_mrad) == 24
+    (write_felix(tmp_path / "raw") / "LR_6x6" / "GaAs_+0+0+0.img").write_bytes(bytes(280))
+    with pytest.raises(InputError, match="280 bytes"):
+        load(tmp_path / "raw")
+
+
+def test_a_flag_overrides_a_line_that_is_wrong(tmp_path):
+    write_felix(tmp_path, FORTRAN_INPUT.replace("0.75", "wide").replace("[1,1,0]", "[1,1]") + "x_direction = 1 0 0")
+    assert load(tmp_path, tilt_step_mrad=2, x_axis=(0, 0, 1)).geometry.x_axis == (0, 0, 1)
+
+
+@pytest.mark.parametrize(
+    ("lines", "hint"),
+    [
+        ("RInitialThickness = 800.0\nRFinalThickness = 900.0\nRDeltaThickness = 10", (80, 90)),
+        ("initial_thickness = 2000,0\nfinal_thickness = 0", (200, 200)),
+        ("initial_thickness = unknown", None),
+    ],
+)
+def test_the_thickness_range_is_a_hint_that_survives_binning_and_storing(tmp_path, lines, hint):
+    save_npz(load(write_felix(tmp_path, FORTRAN_INPUT + lines), binning=2), tmp_path / "a.npz")
+    assert load(tmp_path / "a.npz").thickness_hint_nm == hint
+
+
+def test_pixels_of_weight_zero_in_the_folder_of_masks_are_unmeasured(tmp_path, caplog):
+    clean, weights = load(write_felix(tmp_path, suffix=".bin")), np.full((6, 6), -0.5)
+    weights[1, 2] = 0
+    (tmp_path / "Masks").mkdir()
+    for hkl in (HKL[3], (4, 4, 0)):
+        weights.tofile(tmp_path / "Masks" / disc_name(hkl, ".bin"))
+    assert np.argwhere(~load(tmp_path).measured).tolist() == [[1 * 6 + 2, 3]]
+    np.save(tmp_path / "none.npy", np.zeros((6, 6)))
+    assert_same_dataset(load(tmp_path, mask=tmp_path / "none.npy"), clean)
+    with pytest.raises(InputError, match="masks, not intensities"):
+        load(tmp_path / "Masks")
+    weights.tofile(tmp_path / "Masks" / "0_1_+1+1+1.bin")
+    assert_same_dataset(load(tmp_path), clean)
+    assert "are not used" in caplog.text

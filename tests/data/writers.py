@@ -97,18 +97,22 @@ def write_felix(folder, text=FORTRAN_INPUT, subfolder="LR_6x6", suffix=".img"):
     return folder
 
 
-def dm3_bytes(image):
+def dm3_bytes(*images):
     """A DigitalMicrograph 3 file: a tree of tags, big-endian in its structure and little-endian in its values."""
+    root = _dm3_group({"ImageList": [_dm3_image(image, f"scan {'ABC'[n]}") for n, image in enumerate(images)]})
+    return struct.pack(">III", 3, len(root), 1) + root + bytes(8)
+
+
+def _dm3_image(image, title):
     axis = {"Origin": np.float32(0), "Scale": np.float32(1), "Units": np.array([], dtype="<u2")}
     data = {
-        "Calibrations": {"Dimension": [axis, axis]},
+        "Calibrations": {"Dimension": [axis] * image.ndim},
         "Data": image.astype("<f4").ravel(),
         "DataType": np.uint32(2),
         "Dimensions": [np.uint32(length) for length in image.shape[::-1]],
         "PixelDepth": np.uint32(4),
     }
-    root = _dm3_group({"ImageList": [{"ImageData": data, "ImageTags": {}}]})
-    return struct.pack(">III", 3, len(root), 1) + root + bytes(8)
+    return {"ImageData": data, "ImageTags": {}, "Name": np.frombuffer(title.encode("utf-16-le"), dtype="<u2")}
 
 
 def _dm3_group(tags):
