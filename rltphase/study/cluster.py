@@ -22,7 +22,7 @@ GRACE_SECONDS = 2.0
 Submit = Callable[[Call], "Future[Ending]"]
 
 _WORKER_SANDBOX = Sandbox()
-"""Used on a Dask worker. Its servers stay warm between runs, and end with the worker."""
+"""Used on a Dask worker. Its processes stay warm between runs, and end with the worker."""
 
 
 @contextmanager
@@ -40,19 +40,36 @@ def local_pool(workers: int) -> Iterator[Submit]:
 @contextmanager
 def dask_pool(address: str) -> Iterator[Submit]:
     """As ``local_pool``, on a cluster. Dask repeats a call whose worker is lost."""
-    with _dask_executor(address) as executor:
+    with _dask_executor(address) as (executor, _):
         yield lambda call: _submitted(executor, _call_on_worker, [call])
 
 
 @contextmanager
 def dask_map(address: str) -> Iterator[Callable[..., Iterator[Any]]]:
-    """Yield a function like the built-in ``map`` that works on the cluster of the Dask scheduler at ``address``.
+    """Work on a Dask cluster within a ``with`` block.
 
     A call that the cluster loses is made here instead. So is one whose argument has a ``budget`` that has run out,
     which keeps a time limit and Ctrl-C in force while workers are busy or absent.
+
+    Parameters
+    ----------
+    address : str
+        Of the scheduler, such as ``tcp://127.0.0.1:8786``. It needs the extra ``dask``.
+
+    Returns
+    -------
+    context manager
+        It yields a function like the built-in ``map``, to be passed on as the argument ``map``.
+
+    Examples
+    --------
+    >>> with rltphase.dask_map("tcp://127.0.0.1:8786") as cluster_map:  # doctest: +SKIP
+    ...     result = rltphase.solve("gan110", map=cluster_map)
     """
-    with _dask_executor(address) as executor:
-        yield partial(_map, executor)
+    with _dask_executor(address) as (executor, threads):
+        cluster_map = partial(_map, executor)
+        vars(cluster_map)["workers"] = threads  # how many tasks the tree search keeps under way
+        yield cluster_map
 
 
 def _map(executor: Executor, function: Callable[..., Any], *iterables: Iterable[Any]) -> Iterator[Any]:
@@ -86,7 +103,8 @@ def _call_on_worker(call: Call) -> Ending:
 
 
 @contextmanager
-def _dask_executor(address: str) -> Iterator[Executor]:
+def _dask_executor(address: str) -> Iterator[tuple[Executor, int]]:
+    """The cluster's executor, and how many threads its workers have at first."""
     distributed = import_optional("distributed", package="distributed", purpose="work on a Dask cluster")
     example = "give one such as tcp://127.0.0.1:8786"
     if not address.strip():
@@ -101,6 +119,6 @@ def _dask_executor(address: str) -> Iterator[Executor]:
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from error
     with client:
-        if not client.nthreads():
+        if not (threads := sum(client.nthreads().values())):
             logger.warning("the scheduler at %s has no workers yet; waiting for them", address)
-        yield client.get_executor(pure=False)
+        yield client.get_executor(pure=False), threads

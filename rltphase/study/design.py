@@ -41,7 +41,7 @@ class Timing(OptionGroup):
 
 @dataclass(frozen=True)
 class Input:
-    """A model, dataset or PIP file, with the axes that hold for it alone.
+    """A model, dataset or program, with the axes that hold for it alone.
 
     source : an absolute path.
     """

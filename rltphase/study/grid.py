@@ -22,7 +22,7 @@ from rltphase.study.tasks import SEARCH_SETTINGS, InputFile, Run, is_program
 MAX_RUNS = 100_000
 """A grid beyond this is a slip, and merely checking it would take minutes."""
 
-_WHAT_APPLIES = "[simulate] is for models, [read] is for datasets, and PIP files and peers take few of the [settings]"
+_WHAT_APPLIES = "[simulate] is for models, [read] is for datasets, and programs and peers take few of the [settings]"
 _IGNORED_BY_PEERS = {f"settings.{name}" for name in SEARCH_SETTINGS if name not in PEER_SETTINGS}
 
 

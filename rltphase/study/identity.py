@@ -45,7 +45,13 @@ def counted_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     """The settings that enter a run's hash."""
     first = _FIRST_SETTINGS.split()
     newer = {spec.name: spec.default for spec in Settings.specs() if spec.name not in first}
-    return {name: value for name, value in settings.items() if name not in newer or value != newer[name]}
+    counted = {name: value for name, value in settings.items() if name not in newer or value != newer[name]}
+    # The format calls the default solver highs. Naming HiGHS changes only how a crystal is certified.
+    if counted["solver"] == "auto":
+        counted["solver"] = "highs"
+    elif counted["solver"] == "highs" and "method" in counted:
+        counted["solver"] = "highs, by name"
+    return counted
 
 
 def _counted_fields(instance: Any) -> dict[str, Any]:

@@ -1,31 +1,25 @@
-"""Calling a function in a process of its own, under hard limits on time and memory.
+"""Calling a function in another process, under hard limits on time and memory."""
 
-The caller talks to a fork server (``forkserver.py``), which imports the heavy libraries once and forks for each call.
-The server is a plain subprocess, so it can be started from a Dask worker, which ``multiprocessing`` would refuse.
-"""
-
-import os
-import pickle
-import signal
-import subprocess
-import sys
+import itertools
+import tempfile
 import threading
+import time
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass
+from concurrent.futures import BrokenExecutor, Future, wait
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
-import psutil
-
 from rltphase.base.options import OptionGroup, option
+from rltphase.study.processes import WorkerProcess
+from rltphase.study.worker import OUTPUT_FILE, perform, prepare
 
-THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-    "RAYON_NUM_THREADS",
-)
+POLL_SECONDS = 0.02
+"""A process can touch some 50 MB in this time, which is how far it may overshoot its memory limit."""
+POLLS_PER_CENSUS = 25
+"""Listing a run's own child processes reads the whole process table, so it is done less often."""
+LEFT_BEHIND_MB = 100
+"""The most that earlier runs may add to a run's memory. It is less than the libraries take."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +34,7 @@ class Limits(OptionGroup):
 class Call:
     """A picklable function of no arguments.
 
-    prepare : called in the server first, to import what ``function`` needs once for all calls.
+    prepare : called in the worker first, outside the limits, to import what ``function`` needs.
     """
 
     function: Callable[[], Any]
@@ -53,7 +47,7 @@ class Ending:
     """How a call ended.
 
     outcome : ``finished``, ``error`` (it raised), ``crashed`` (its process died), ``timed_out`` or ``out_of_memory``;
-        or ``lost``, if its server or its worker died, which says nothing about the call itself.
+        or ``lost``, if the sandbox or its Dask worker went away, which says nothing about the call itself.
     value : what it returned, if it finished. Otherwise ``message`` gives the cause.
     """
 
@@ -65,79 +59,97 @@ class Ending:
 
 
 class Sandbox:
-    """Makes isolated calls. It keeps one fork server for each thread that calls at the same time."""
+    """Makes isolated calls. It keeps one worker for each thread that calls at the same time.
+
+    Loading the libraries takes longer than a small run, so a worker takes the next call too, unless this one was
+    killed or left memory or processes behind.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._idle: list[subprocess.Popen[bytes]] = []
-        self._busy: set[subprocess.Popen[bytes]] = set()
+        self._idle: list[WorkerProcess] = []
+        self._busy: set[WorkerProcess] = set()
+        self._left_behind_mb: dict[WorkerProcess, float] = {}
         self._closed = False
 
     def call(self, call: Call) -> Ending:
-        request, server = pickle.dumps(call), self._acquire()
-        assert server.stdin is not None
-        assert server.stdout is not None
-        try:
-            server.stdin.write(request)
-            server.stdin.flush()
-            ending: Ending = pickle.load(server.stdout)
-        except (OSError, EOFError, pickle.UnpicklingError):
-            with self._lock:
-                self._busy.remove(server)
-            _dispose(server)
-            return Ending("lost", message="the process that watched over the run died")
-        with self._lock:
-            self._busy.remove(server)
-            self._idle.append(server)
-            closed = self._closed
-        if closed:
-            self.close()
-        return ending
+        with tempfile.TemporaryDirectory(prefix="rltphase-", ignore_cleanup_errors=True) as folder:
+            worker, reusable = None, False
+            try:
+                worker = self._acquire()
+                worker.pool.submit(prepare, call.prepare).result()
+                before_mb = worker.resident_mb()
+                ending = _watched(worker, call, Path(folder))
+                self._left_behind_mb[worker] = self._left_behind_mb.get(worker, 0) + worker.resident_mb() - before_mb
+                reusable = ending.outcome in ("finished", "error") and self._left_behind_mb[worker] < LEFT_BEHIND_MB
+            except BrokenExecutor:
+                ending = Ending("lost", message="the worker died before the run began")
+            finally:
+                cause = None if worker is None else self._release(worker, reusable and not worker.find_descendants())
+            if ending.outcome != "crashed" or ending.message:
+                return ending
+            if self._closed:
+                return Ending("lost", message="the run was stopped")
+            return replace(ending, message=": ".join([str(cause), *_last_words(Path(folder, OUTPUT_FILE))]))
 
     def close(self) -> None:
-        """End every server. A call under way comes back as lost."""
+        """End every worker. A call under way comes back as lost."""
         with self._lock:
             self._closed, idle, self._idle = True, self._idle, []
-            for server in self._busy:
-                server.terminate()  # it kills its run and clears up
-        for server in idle:
-            _dispose(server)
+            for worker in self._busy:
+                worker.kill()
+        for worker in idle:
+            worker.close()
 
-    def _acquire(self) -> subprocess.Popen[bytes]:
+    def _acquire(self) -> WorkerProcess:
         with self._lock:
             if self._closed:
                 raise RuntimeError("the sandbox is closed")
-            while self._idle and self._idle[-1].poll() is not None:
-                _dispose(self._idle.pop())
-            server = self._idle.pop() if self._idle else _start_server()
-            self._busy.add(server)
-            return server
+            worker = self._idle.pop() if self._idle else None
+        if worker is not None and not worker.is_alive:
+            self._release(worker, reusable=False)
+            worker = None
+        worker = worker or WorkerProcess()
+        with self._lock:
+            self._busy.add(worker)
+            if self._closed:  # while the worker was starting
+                worker.kill()
+        return worker
+
+    def _release(self, worker: WorkerProcess, reusable: bool) -> str | None:
+        """Keep the worker for the next call, or else end it and say how it ended."""
+        with self._lock:
+            self._busy.discard(worker)
+            if reusable and not self._closed:
+                self._idle.append(worker)
+                return None
+        self._left_behind_mb.pop(worker, None)
+        return worker.close()
 
 
-def kill_tree(process: psutil.Process) -> None:
-    """Kill a process and whatever it started, such as a solver's executable."""
-    with suppress(psutil.NoSuchProcess):
-        for member in [process, *process.children(recursive=True)]:
-            with suppress(psutil.NoSuchProcess):
-                member.kill()
+def _watched(worker: WorkerProcess, call: Call, folder: Path) -> Ending:
+    """Wait until the call ends or passes a limit. The ending has no message yet if the worker died."""
+    limits, started, peak_mb = call.limits, time.monotonic(), 0.0
+    future = worker.pool.submit(perform, call.function, folder)
+    for poll in itertools.count(1):
+        if poll % POLLS_PER_CENSUS == 0:
+            worker.find_descendants()
+        peak_mb = max(peak_mb, worker.resident_mb())
+        if peak_mb > limits.memory_mb:
+            ending = Ending("out_of_memory", message=f"killed beyond {limits.memory_mb:g} MB")
+        elif time.monotonic() - started > limits.seconds:
+            ending = Ending("timed_out", message=f"killed after {limits.seconds:g} s")
+        elif wait([future], timeout=POLL_SECONDS).done:
+            ending = _ending_of(future)
+        else:
+            continue
+        break
+    return replace(ending, wall_seconds=time.monotonic() - started, peak_memory_mb=peak_mb)
 
 
-def _start_server() -> subprocess.Popen[bytes]:
-    environment = os.environ | dict.fromkeys(THREAD_VARIABLES, "1") | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    # In a process group of its own the server hears no Ctrl-C, and outlives a killed study just to end its run.
-    return subprocess.Popen(
-        [sys.executable, "-P", "-m", "rltphase.study.forkserver", str(os.getpid())],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        env=environment,
-        process_group=0,
-    )
+def _ending_of(future: Future[tuple[str, Any, str | None]]) -> Ending:
+    return Ending("crashed") if isinstance(future.exception(), BrokenExecutor) else Ending(*future.result())
 
 
-def _dispose(server: subprocess.Popen[bytes]) -> None:
-    if server.returncode is None and hasattr(os, "killpg"):
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(server.pid, signal.SIGKILL)  # reaches a run whose server has died
-    server.kill()
-    with suppress(OSError):
-        server.communicate()
+def _last_words(output: Path) -> list[str]:
+    return output.read_bytes()[-300:].decode(errors="replace").strip().splitlines()[-1:] if output.exists() else []

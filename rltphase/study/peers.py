@@ -102,7 +102,8 @@ PEERS = {"scip": Peer(solve_with_scip, "pyscipopt"), "gurobi": Peer(solve_with_g
 def _state_for_gurobi(gurobi: ModuleType, model: Any, program: Program) -> list[Any]:
     """Gurobi reads no PIP. It takes quadratic terms as they are, and a variable for each monomial beyond those."""
     assert not isinstance(program.objective, ResidualFit)  # a PIP file cannot hold one
-    x = [model.addVar(lb=lower, ub=upper) for lower, upper in zip(program.lower, program.upper, strict=True)]
+    domains = zip(program.lower, program.upper, program.integer, strict=True)
+    x = [model.addVar(lb=lower, ub=upper, vtype="I" if integer else "C") for lower, upper, integer in domains]
     terms: dict[Monomial, Any] = {(): 1.0}
     for monomial in program.monomials:
         if len(monomial) <= 2:

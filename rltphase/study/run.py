@@ -50,14 +50,35 @@ def run_study(
     quick: bool = False,
     progress: bool = True,
 ) -> StudyResult:
-    """Run the study file ``path`` and write ``results.csv`` and ``report.html`` into the folder ``out``.
+    """Run a grid of inputs, settings and seeds, and write its table and its report.
 
     Runs that are saved in ``out`` are not repeated. After Ctrl-C the files hold the runs that have ended.
 
-    workers : how many runs go at once on this machine.
-    scheduler : the address of a Dask scheduler, whose workers then do the runs.
-    quick : use the smaller grid of the file's ``[quick]`` table.
-    progress : draw a bar on stderr, if that is a terminal.
+    Parameters
+    ----------
+    path : str or path
+        The study, a TOML file.
+    out : str or path
+        The folder for ``results.csv``, ``report.html`` and the saved runs.
+    workers : int
+        How many runs go at once on this machine.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers then do the runs.
+    quick : bool
+        Use the smaller grid of the file's ``[quick]`` table.
+    progress : bool
+        Draw a bar on stderr, if that is a terminal.
+
+    Returns
+    -------
+    StudyResult
+        The table's ``rows``, the counts ``ran`` and ``reused``, ``interrupted``, and the paths ``table`` and
+        ``report``. A run that fails is a row, not an exception.
+
+    Examples
+    --------
+    >>> study = rltphase.run_study("study.toml", "thickness", workers=2)  # doctest: +SKIP
+    >>> [row["seconds"] for row in study.rows if row["success"]]  # doctest: +SKIP
     """
     if isinstance(workers, bool) or not isinstance(workers, int) or workers < 1:
         raise InputError(f"workers must be a whole number of at least 1, not {workers!r}")

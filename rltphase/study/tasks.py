@@ -6,9 +6,11 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
+
+import numpy as np
 
 from rltphase._version import __version__
 from rltphase.base.errors import InputError, import_optional
@@ -19,10 +21,12 @@ from rltphase.data.load import load
 from rltphase.data.model import Model
 from rltphase.phasing.result import Result
 from rltphase.phasing.solve import phasing_program, solve
+from rltphase.rlt.files.read import SUFFIXES as PROGRAM_SUFFIXES
+from rltphase.rlt.from_file import read_program
 from rltphase.rlt.optimize import optimize
 from rltphase.rlt.options import SearchOptions
-from rltphase.rlt.pip import read_pip, write_pip
-from rltphase.rlt.program import Program
+from rltphase.rlt.pip import write_pip
+from rltphase.rlt.program import Constraint, Program
 from rltphase.rlt.solvers.registry import named_solver
 from rltphase.rlt.squares.options import SquaresOptions
 from rltphase.slab.simulate import simulate
@@ -33,7 +37,6 @@ from rltphase.study.peers import PEER_SETTINGS, PEERS
 Answer = TypeVar("Answer")
 
 SEARCH_SETTINGS = tuple(spec.name for group in (SearchOptions, SquaresOptions) for spec in group.specs())
-_LAZY_MODULES = ("rltphase.rlt.tree.loop", "rltphase.rlt.tree.monitor", "rltphase.rlt.presolve")
 _SEARCH = ("status", "objective", "bound", "gap", "nodes")
 _STATISTICS = ("rows", "columns", "root_gap", "relaxations", "iterations", "cuts", "fallbacks")
 _AGREEMENT = ("correlation", "r_complex", "mean_phase_error_deg", "worst_strong_phase_error_deg")
@@ -47,7 +50,7 @@ SCORES = (
 
 @dataclass(frozen=True)
 class InputFile:
-    """A PIP file or a dataset, which every worker must find at the same path.
+    """A program or a dataset, which every worker must find at the same path.
 
     digest : of the content as it was read when the study began.
     """
@@ -91,7 +94,7 @@ class Run:
 
 
 def is_program(path: str) -> bool:
-    return path.lower().endswith(".pip")
+    return path.lower().removesuffix(".gz").endswith(PROGRAM_SUFFIXES)
 
 
 def require_solver(run: Run) -> None:
@@ -104,15 +107,21 @@ def require_solver(run: Run) -> None:
 
 
 def prepare(run: Run) -> None:
-    """Do what the run would otherwise do anew in each process, at a cost that is no part of its time."""
+    """Do what the first run in a worker would otherwise do, at a cost that is no part of its time."""
     describe_machine()
-    for module in _LAZY_MODULES:
-        importlib.import_module(module)
+    _warm_up()
     if isinstance(run.source, Model) or not is_program(run.source.path):
         importlib.import_module("rltphase.paths.series")
     require_solver(run)
     if run.settings["cuts"] == "sdp":
         importlib.import_module("cvxpy")
+
+
+@cache
+def _warm_up() -> None:
+    """One small search loads whatever the engine imports on first use."""
+    row = Constraint("sum", {(0,): 1.0, (1,): 2.0}, upper=4.0)
+    optimize(Program(("x", "y"), np.zeros(2), np.full(2, 9.0), {(0, 1): -1.0}, (row,)), node_limit=3)
 
 
 def perform(run: Run) -> dict[str, Any]:
@@ -133,7 +142,7 @@ def _optimize(program: Program, run: Run) -> dict[str, Any]:
 
 def _ask_peer(program: Program, run: Run) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
-        if isinstance(run.source, InputFile) and is_program(run.source.path):
+        if isinstance(run.source, InputFile) and run.source.path.lower().endswith(".pip"):
             path = Path(run.source.path)
         else:
             write_pip(program, path := Path(folder, "program.pip"))
@@ -174,4 +183,4 @@ def _chosen(values: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
 
 
 def _read(path: str, read_options: Mapping[str, Any]) -> Program | Dataset:
-    return read_pip(path) if is_program(path) else dataclasses.replace(load(path, **read_options), name="")
+    return read_program(path) if is_program(path) else dataclasses.replace(load(path, **read_options), name="")

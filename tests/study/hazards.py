@@ -19,8 +19,16 @@ def spin(pid_file=None):
     sum(range(10**15))
 
 
-def wait_for_a_subprocess(pid_file):
+def start_a_subprocess(pid_file):
     Path(pid_file).write_text(str(subprocess.Popen([sys.executable, "-c", "import time; time.sleep(600)"]).pid))
+
+
+def leak():
+    sys.leaked = b"x" * (150 << 20)
+
+
+def wait_for_a_subprocess(pid_file):
+    start_a_subprocess(pid_file)
     time.sleep(600)
 
 

@@ -1,5 +1,6 @@
 """From a study file to its runs, and what is refused on the way."""
 
+import gzip
 from dataclasses import replace
 
 import pytest
@@ -77,6 +78,9 @@ def test_keys_follow_content_and_settings_but_not_names_or_comments(cells, tmp_p
         save_npz(replace(data, intensity=scale * data.intensity), tmp_path / f"{name}.npz")
     assert key(MODEL) == key('inputs = ["copy.toml"]') != key('inputs = ["moved.toml"]')
     assert key(PROGRAM) == key('inputs = ["copy.pip"]') != key('inputs = ["other.pip"]')
+    (tmp_path / "copy.pip.gz").write_bytes(gzip.compress(PRODUCT.format(c=4).encode()))
+    assert key(PROGRAM) == key('inputs = ["copy.pip.gz"]')
+    assert key(MODEL) != key(MODEL + 'settings.solver = "highs"')
     assert key('inputs = ["a.npz"]') == key('inputs = ["b.npz"]') != key('inputs = ["c.npz"]')
     assert key('inputs = ["a.npz"]') != key('inputs = ["a.npz"]\nread.voltage_kv = 120')
     assert key(PROGRAM) == key(PROGRAM + "settings.fbbt = true") != key(PROGRAM + "settings.fbbt = false")

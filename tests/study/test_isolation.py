@@ -32,10 +32,15 @@ def spinner(pid_file):
     return psutil.Process(int(pid_file.read_text()))
 
 
-def test_each_call_has_a_process_of_its_own_from_one_server_and_one_thread(sandbox):
-    assert len({os.getpid(), call(sandbox, os.getpid).value, call(sandbox, os.getpid).value}) == 3
-    assert call(sandbox, os.getppid).value == call(sandbox, os.getppid).value
+def test_a_worker_has_one_thread_and_is_used_again_unless_a_call_leaves_memory_or_a_process_behind(sandbox, tmp_path):
+    pids = [os.getpid(), call(sandbox, os.getpid).value]
     assert call(sandbox, os.getenv, "OPENBLAS_NUM_THREADS").value == "1"
+    assert call(sandbox, os.getpid).value == pids[-1]
+    for hazard in (hazards.leak, partial(hazards.start_a_subprocess, tmp_path / "pid")):
+        assert call(sandbox, hazard).outcome == "finished"
+        pids.append(call(sandbox, os.getpid).value)
+    assert len(set(pids)) == 4
+    assert wait_until(lambda: has_ended(int((tmp_path / "pid").read_text())))
 
 
 @pytest.mark.parametrize(
@@ -45,6 +50,7 @@ def test_each_call_has_a_process_of_its_own_from_one_server_and_one_thread(sandb
         (partial(sys.exit, 3), {}, "crashed", "exit status 3"),
         (partial(os._exit, 0), {}, "crashed", "exit status 0"),
         (hazards.die_with_last_words, {}, "crashed", "the solver gives up"),
+        (partial(os._exit, 5), {}, "crashed", "exit status 5"),
         (hazards.spin, {"seconds": 0.2}, "timed_out", "0.2 s"),
         (hazards.hoard, {"memory_mb": 150}, "out_of_memory", "150 MB"),
         (partial(bytearray, 1 << 60), {}, "out_of_memory", "allocation"),
@@ -70,14 +76,20 @@ def test_a_time_out_also_kills_what_the_run_started(sandbox, tmp_path):
     assert wait_until(lambda: has_ended(int((tmp_path / "pid").read_text())))
 
 
-@pytest.mark.parametrize("victim", ["server", "sandbox"])
-def test_a_run_does_not_outlive_its_server_or_its_sandbox(tmp_path, victim):
+def test_a_run_does_not_outlive_its_sandbox(tmp_path):
     with ThreadPoolExecutor(1) as thread, closing(Sandbox()) as sandbox:
         ending = thread.submit(call, sandbox, hazards.spin, tmp_path / "pid")
         run = spinner(tmp_path / "pid")
-        run.parent().kill() if victim == "server" else sandbox.close()
+        sandbox.close()
         assert ending.result().outcome == "lost"
         assert wait_until(lambda: has_ended(run))
+
+
+def test_a_worker_that_died_while_idle_is_replaced(sandbox):
+    worker = psutil.Process(call(sandbox, os.getpid).value)
+    worker.kill()
+    wait_until(lambda: not worker.is_running())
+    assert call(sandbox, pow, 2, 5).value == 32
 
 
 def test_a_run_does_not_outlive_a_caller_that_is_killed(tmp_path):
@@ -87,6 +99,6 @@ def test_a_run_does_not_outlive_a_caller_that_is_killed(tmp_path):
     )
     with subprocess.Popen([sys.executable, "-c", script, tmp_path / "pid"], cwd=Path(__file__).parents[2]) as caller:
         run = spinner(tmp_path / "pid")
-        server = run.parent()
+        helpers = psutil.Process(caller.pid).children(recursive=True)
         caller.kill()
-        assert wait_until(lambda: has_ended(run) and has_ended(server))
+        assert wait_until(lambda: has_ended(run) and all(map(has_ended, helpers)))

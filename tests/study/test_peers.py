@@ -46,3 +46,8 @@ def test_an_infeasible_program_has_no_objective(solve):
 @pytest.mark.parametrize(("limit", "value"), [("time_limit", 0), ("node_limit", 1)])
 def test_limits_end_the_search_under_our_names(solve, limit, value):
     assert solve(BOX_IN_A_SPHERE, gap=1e-9, **{limit: value}).status == limit
+
+
+def test_a_whole_number_stays_whole(solve):
+    solution = solve("Maximize\n x y\nSubject to\n x + 2 y <= 5\nBounds\n x <= 9\n y <= 9\nGeneral\n x y\nEnd\n")
+    assert solution.objective == pytest.approx(3)

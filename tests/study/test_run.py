@@ -168,7 +168,7 @@ def cluster(tmp_path):
 def test_a_cluster_that_loses_a_worker_gives_the_same_rows(undisturbed, cluster, tmp_path):
     victim, out = psutil.Process(cluster.workers[0].pid), tmp_path / "out"
     with study_process(write_study(tmp_path, GRID, SUMS), out, "--scheduler", cluster.scheduler_address) as study:
-        # With a server and a run beneath it, the worker dies with work in hand.
+        # Once it has started a process for its run, the worker dies with work in hand.
         busy = wait_until(lambda: len(found := victim.children(recursive=True)) > 1 and found)
         victim.kill()
         assert len(saved_runs(out)) < RUNS
@@ -177,5 +177,6 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_rows(undisturbed, cluster,
     assert untimed_rows(out) == untimed_rows(undisturbed.table.parent)
 
     with dask_map(cluster.scheduler_address) as remote_map:
+        assert remote_map.workers >= 1
         assert list(remote_map(pow, range(6), [2] * 6)) == [0, 1, 4, 9, 16, 25]
         assert os.getpid() not in remote_map(operator.call, [os.getpid] * 3)
