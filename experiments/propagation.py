@@ -16,7 +16,6 @@ from threadpoolctl import threadpool_limits
 from rltphase.crystal.factors import StructureFactors
 from rltphase.data.load import load
 from rltphase.slab.bloch import bloch_intensities
-from rltphase.slab.chebyshev import ChebyshevSeries
 from rltphase.slab.propagator import Propagator
 
 PEER_TILTS = 40
@@ -52,12 +51,14 @@ def compare(data, factors, thickness_nm, rounds):
     sample = np.linspace(0, len(tilts) - 1, PEER_TILTS).astype(int)
     exact, coarse = Propagator(geometry, beams, beams), Propagator(geometry, beams, beams, 1e-2)
     point = exact.potential(factors), tilts, thickness_nm
-    square = np.ones((1500, 1500), np.complex64)
     peers = {"eigh": partial(bloch_intensities, geometry, factors, beams, tilts[sample], thickness_nm)}
     if importlib.util.find_spec("abtem"):
         peers["abTEM"] = partial(abtem_intensities, geometry, factors, beams, tilts[sample], thickness_nm)
     ours = {"series": partial(exact.intensities, *point), "split slabs": partial(coarse.intensities, *point)}
-    others = {"gradient": partial(exact.gradient, *point, squares), "peak": lambda: square @ square}
+    others = {
+        "any absorption": partial(exact.gradient, *point, squares),
+        "proportional absorption": partial(exact.gradient, *point, squares, free_absorption=False),
+    }
     answers = {name: run() for name, run in peers.items()} | {name: run()[0, sample] for name, run in ours.items()}
     seconds = least_seconds(peers | ours | others, rounds)
     per_tilt = {name: seconds[name] / (PEER_TILTS if name in peers else len(tilts)) for name in answers}
@@ -67,12 +68,9 @@ def compare(data, factors, thickness_nm, rounds):
         ratios = ", ".join(f"{per_tilt[peer] / per_tilt[name]:.1f} x {peer}" for peer in peers)
         error = abs(answer - answers["eigh"]).max()
         print(f"  {name:12} {1e3 * per_tilt[name]:6.3f} ms a tilt, error {error:.1e}, {ratios}")
-    # Only the products that each tilt needs for itself count as useful work.
-    series = ChebyshevSeries(factors.coupling(beams), np.array([geometry.path_length(thickness_nm)]), exact.tolerance)
-    products = sum(series.products(xi[None]) - 1 for xi in geometry.excitation_errors(beams, tilts))
-    rate, peak = 8 * products * len(beams) ** 2 / seconds["series"], 8 * len(square) ** 3 / seconds["peak"]
-    print(f"  loss and gradient: {seconds['gradient'] / seconds['series']:.2f} forward passes")
-    print(f"  {rate / 1e9:.0f} Gflop/s, {rate / peak:.0%} of the {peak / 1e9:.0f} of a large complex64 product")
+    for name in others:
+        passes, ratio = seconds[name] / seconds["series"], per_tilt["eigh"] * len(tilts) / seconds[name]
+        print(f"  loss and gradient, {name}: {passes:.2f} forward passes, {ratio:.1f} x eigh")
 
 
 def scale(data, factors, rounds):

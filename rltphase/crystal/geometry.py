@@ -1,4 +1,4 @@
-"""The cell as the beam sees it: reciprocal vectors in the zone, and excitation errors."""
+"""The cell as the beam sees it: reciprocal vectors, their layers, and excitation errors."""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rltphase.base.arrays import FloatArray
+from rltphase.base.arrays import FloatArray, IntArray
 from rltphase.base.errors import InputError
 
 ELECTRON_REST_ENERGY_KEV = 510.99895
@@ -61,22 +61,36 @@ class Geometry:
         z, x = z / np.linalg.norm(z), x / np.linalg.norm(x)
         return axes @ np.column_stack([x, np.cross(z, x), z])
 
+    @cached_property
+    def period(self) -> float:
+        """The cell's repeat along the beam, in Å."""
+        return float(np.array(self.zone_axis) @ self.direct_axes[:, 2]) / math.gcd(*self.zone_axis)
+
+    @cached_property
+    def _reciprocal_axes(self) -> FloatArray:
+        return np.linalg.inv(self.direct_axes).T
+
     def g(self, hkl: ArrayLike) -> FloatArray:
         """(..., 2): the x and y components of the reflections ``hkl`` (..., 3), in 1/Å without 2π."""
-        return np.asarray(hkl) @ np.linalg.inv(self.direct_axes).T[:, :2]
+        return np.asarray(hkl) @ self._reciprocal_axes[:, :2]
+
+    def layer(self, hkl: ArrayLike) -> IntArray:
+        """(...,): the Laue zone of each reflection, signed like its z component, which is layer / ``period``."""
+        return np.asarray(hkl) @ (np.array(self.zone_axis) // math.gcd(*self.zone_axis))
 
     def g_length(self, hkl: ArrayLike) -> FloatArray:
-        """(...,): |g| in 1/Å of reflections in the zone."""
-        return np.linalg.norm(self.g(hkl), axis=-1)
+        """(...,): |g| in 1/Å, with its part along the beam."""
+        return np.hypot(np.linalg.norm(self.g(hkl), axis=-1), self.layer(hkl) / self.period)
 
     def transverse_wavevector(self, tilt_mrad: ArrayLike) -> FloatArray:
         """k_t in 1/Å."""
         return np.asarray(tilt_mrad, dtype=float) / (1000 * self.wavelength)
 
     def excitation_errors(self, hkl: ArrayLike, tilt_mrad: ArrayLike) -> FloatArray:
-        """(tilts, reflections): ξ = −(g² + 2 g·k_t)/γ in 1/Å², the diagonal of A."""
+        """(tilts, reflections): ξ = −(g_t² + 2 g_t·k_t + 2 g_z/λ)/γ in 1/Å², the diagonal of A."""
         g = self.g(hkl)
-        return -((g**2).sum(axis=-1) + 2 * self.transverse_wavevector(tilt_mrad) @ g.T) / self.gamma
+        axial = (g**2).sum(axis=-1) + 2 * self.layer(hkl) / (self.period * self.wavelength)
+        return -(axial + 2 * self.transverse_wavevector(tilt_mrad) @ g.T) / self.gamma
 
     def path_length(self, thickness_nm: float) -> float:
         """T = πγλt in Å², so that ψ = exp(iTA) e₀."""

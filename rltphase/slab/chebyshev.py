@@ -6,92 +6,124 @@ import numpy as np
 from scipy import fft, special
 
 from rltphase.base.arrays import ComplexArray, FloatArray, IntArray
-from rltphase.slab.adjoint import Adjoint, Pullback
+from rltphase.slab.adjoint import Pullback, Shares
+from rltphase.slab.bases import PlaneProduct, StandingProduct, StandingWaves, ceiling, cheapest_basis, to_plane_waves
+from rltphase.slab.couplings import Couplings
 
 SINGLE_PRECISION_TOLERANCE = 1e-5
 """Below this tolerance the rounding errors of a few hundred single-precision terms would show."""
 
-MARGINS = 1.001 * 1.05 ** np.arange(0, 12) ** 2
+MARGINS = 1.001 * 1.004 ** np.arange(0, 40) ** 2
 """Ratios of the series' interval to the spectrum. Absorption needs room, or the terms grow and cancel."""
+
+STANDING_COST, PLANE_COST = 0.65, 1.1
+"""The measured time of one term in either basis, as a multiple of one split slab's, for 60 to 200 beams."""
+
+BLOCK_TERMS = 6
+"""Terms for each thickness that are summed at once, while they are still in the second-level cache."""
+
+TIGHTENING_COST = 6
+"""Tightening the top of the spectrum saves about T‖U‖/4 products a tilt, and takes as long as 1.5 for each beam."""
 
 
 class ChebyshevSeries:
-    """The exit wave to a set tolerance, whatever the excitation errors.
+    """The ``Kernel`` that keeps to a set tolerance, at any number of path lengths T (thicknesses,) in Å²."""
 
-    coupling : (beams, beams), A without its excitation errors. Beam 0 is the incident one.
-    path_lengths : (thicknesses,) T in Å².
-    """
+    slices = 1
 
-    def __init__(self, coupling: ComplexArray, path_lengths: FloatArray, tolerance: float) -> None:
-        self._dtype: type[np.complexfloating] = (
-            np.complex64 if tolerance >= SINGLE_PRECISION_TOLERANCE else np.complex128
-        )
-        self._path_lengths, self._tolerance = path_lengths, tolerance
-        # The numerical range of the coupling lies in a rectangle, which is moved to the origin.
-        real_centre, self._half_width = _spectrum(((coupling + coupling.conj().T) / 2).astype(self._dtype))
-        self._damping, self._half_height = _spectrum(((coupling - coupling.conj().T) / 2j).astype(self._dtype))
-        self._coupling = coupling - (real_centre + 1j * self._damping) * np.eye(len(coupling))
+    def __init__(
+        self, couplings: Couplings, potential: ComplexArray, path_lengths: FloatArray, tolerance: float
+    ) -> None:
+        single = tolerance >= SINGLE_PRECISION_TOLERANCE
+        self._dtype: type[np.complexfloating] = np.complex64 if single else np.complex128
+        self._couplings, self._path_lengths, self._tolerance = couplings, path_lengths, tolerance
+        self._basis = cheapest_basis(couplings.matrix(potential.astype(self._dtype)), couplings.paired)
+        self._standing = isinstance(self._basis, StandingWaves)
+        # The numerical range of the matrix lies in a rectangle, which is moved to the origin.
+        bottom, top = self._basis.imaginary_range
+        self._damping, self._half_height = (top + bottom) / 2, (top - bottom) / 2
 
     def products(self, excitation: FloatArray) -> int:
-        """The number of matrix products that a pass over these tilts takes."""
-        return self._interval(excitation)[1] - 1
+        low, high = self._basis.real_range
+        return self._interval(float(np.ptp(excitation) + high - low) / 2)[1] - 1
 
-    def propagate(self, excitation: FloatArray) -> tuple[ComplexArray, Pullback]:
-        """(thicknesses, tilts, beams): ψ, up to a phase for each tilt, for ξ (tilts, beams); and its adjoint."""
-        radius, count = self._interval(excitation)
+    def cost(self, excitation: FloatArray) -> float:
+        """The time of a pass over these tilts, in split slabs."""
+        return self.products(excitation) * (STANDING_COST if self._standing else PLANE_COST)
+
+    def propagate(self, excitation: FloatArray, keep: bool) -> tuple[ComplexArray, Pullback]:
+        low, high = self._real_range(excitation)
+        radius, count = self._interval((high - low) / 2)
         weights, rates = self._coefficients(radius, count)
-        centre = (excitation.max(axis=1, keepdims=True) + excitation.min(axis=1, keepdims=True)) / 2
-        diagonal = ((excitation - centre) * (2 / radius)).astype(self._dtype)
-        matrix = (self._coupling * (2 / radius)).astype(self._dtype)
+        product = self._product(excitation, complex((high + low) / 2, self._damping), 2 / radius)
 
-        terms = np.empty((count, *excitation.shape), self._dtype)
-        scratch = np.empty_like(diagonal)
+        block = BLOCK_TERMS * len(weights)
+        terms = np.empty((count if keep else min(block, count), *excitation.shape), self._dtype)
+        watched = terms[:, self._couplings.watched].reshape(len(terms), -1)
         terms[0] = 0
-        terms[0, :, 0] = 1
-        terms[1] = (matrix[:, 0] + diagonal * terms[0]) / 2
-        for k in range(2, count):
-            np.matmul(terms[k - 1], matrix.T, out=terms[k])
-            terms[k] += np.multiply(diagonal, terms[k - 1], out=scratch)
-            terms[k] -= terms[k - 2]
+        terms[0, self._couplings.incident] = 1
+        product.forward(terms[0], terms[1])
+        terms[1] *= 0.5
+        sums = np.zeros((1 + keep, len(weights), watched.shape[1]), self._dtype)  # ψ, and ∂ψ/∂T
+        for first in range(0, count, block):
+            last, ring = min(first + block, count), len(terms)
+            for k in range(max(first, 2), last):
+                product.forward(terms[(k - 1) % ring], terms[k % ring])
+                terms[k % ring] -= terms[(k - 2) % ring]
+            for total, factors in zip(sums, (weights, rates), strict=False):
+                total += factors[:, first:last] @ watched[first % ring :][: last - first]
+        wave, rate = sums[[0, -1]].reshape(2, len(weights), -1, excitation.shape[1])
 
-        def pullback(seed: ComplexArray) -> Adjoint:
-            by_length = (seed * np.tensordot(rates, terms, 1)).real.sum(axis=2)
-            adjoint = np.tensordot(weights[:, 1:].T * (2 / radius), seed, 1)  # row k belongs to term k + 1
-            for k in range(count - 3, -1, -1):
-                adjoint[k] += np.matmul(adjoint[k + 1], matrix, out=scratch)
-                adjoint[k] += np.multiply(diagonal, adjoint[k + 1], out=scratch)
-                if k + 2 < len(adjoint):
-                    adjoint[k] -= adjoint[k + 2]
-            adjoint[0] /= 2
-            by_excitation = np.zeros_like(diagonal)
-            for left, right in zip(adjoint, terms, strict=False):
-                by_excitation += np.multiply(left, right, out=scratch)
-            return Adjoint(adjoint, terms[:-1], by_excitation.real, by_length)
+        def pullback(seed: ComplexArray, shares: Shares) -> tuple[FloatArray, FloatArray]:
+            seed = to_plane_waves(seed) if self._standing else seed
+            by_length = (seed * rate).real.sum(axis=1)
+            shares_of_seed, rows = weights.T * (2 / radius), seed.reshape(len(seed), -1)
+            adjoint, before, after = np.zeros((3, *excitation.shape), self._dtype)
+            for k in range(count - 1, 0, -1):  # Clenshaw's recurrence: ``adjoint`` belongs to term k
+                adjoint[self._couplings.watched] += (
+                    seed[0] * shares_of_seed[k, 0]
+                    if len(seed) == 1
+                    else (shares_of_seed[k] @ rows).reshape(seed.shape[1:])
+                )
+                if k == 1:
+                    adjoint *= 0.5
+                product.backward(adjoint, terms[k - 1], before, shares)
+                before -= after
+                adjoint, before, after = before, after, adjoint
+            return product.finish(shares), by_length
 
-        return np.tensordot(weights, terms, 1), pullback
+        return to_plane_waves(wave) if self._standing else wave, pullback
 
-    def direct(self, adjoint: Adjoint) -> Adjoint:
-        """``adjoint`` with the coupling in the place of M, which it already is."""
-        return adjoint
-
-    def through_matrix(self, by_matrix: ComplexArray) -> tuple[ComplexArray, float]:
-        """From G with dL = Re Σ G dM: the same for the coupling, and what M adds to ∂L/∂T. Here M is the coupling."""
+    def through_matrices(self, by_matrix: ComplexArray) -> tuple[ComplexArray, float]:
         return by_matrix, 0.0
 
-    def _interval(self, excitation: FloatArray) -> tuple[float, int]:
-        """The half-width of the series' interval, and its number of terms."""
+    def _product(self, excitation: FloatArray, shift: complex, scale: float) -> PlaneProduct | StandingProduct:
+        if isinstance(self._basis, StandingWaves):
+            return StandingProduct(self._basis, excitation, shift, scale)
+        return PlaneProduct(self._basis, excitation, shift, scale)
+
+    def _real_range(self, excitation: FloatArray) -> tuple[float, float]:
+        """Bounds on the real part of the numerical range of A, at all these tilts."""
+        (low, high), (beams, tilts), highest = self._basis.real_range, excitation.shape, excitation.max(axis=1)
+        top = high + float(highest.max())
+        if self._path_lengths.max() * high * tilts > TIGHTENING_COST * beams:
+            top = ceiling(
+                self._basis.elastic, np.maximum(highest, highest[::-1]) if self._couplings.paired else highest, top
+            )
+        return low + float(excitation.min()), top
+
+    def _interval(self, spread: float) -> tuple[float, int]:
+        """The half-width of the series' interval, and its number of terms, for a real range of ± ``spread``."""
         length = float(self._path_lengths.max())
-        spread = float(np.ptp(excitation, axis=1).max()) / 2 + self._half_width
         allowed_growth = math.log(max(self._tolerance / np.finfo(self._dtype).eps, 10))
-        for margin in MARGINS:
-            radius = float(margin) * (spread + self._half_height) + 1e-9
-            # Each term is larger than the last by at most this exponent, reached in a corner of the rectangle.
-            growth = abs(np.arccos(complex(spread, self._half_height) / radius).imag)
-            if length * (radius * math.sinh(growth) - self._half_height) <= allowed_growth:
-                break
+        radii = MARGINS * (spread + self._half_height) + 1e-9
+        # Each term is larger than the last by at most this exponent, reached in a corner of the rectangle.
+        growths = abs(np.arccos(complex(spread, self._half_height) / radii).imag)
+        safe = np.flatnonzero(length * (radii * np.sinh(growths) - self._half_height) <= allowed_growth)
+        radius, growth = (float(values[safe[0] if safe.size else -1]) for values in (radii, growths))
         # |J_k(x)| ≤ exp(−k (α − tanh α)) with cosh α = k / x, for k ≥ x.
         x = max(length * radius, 1e-9)
-        k = np.arange(math.ceil(x), 4 * math.ceil(x) + 60)
+        k = np.arange(math.ceil(x), 3 * math.ceil(x) + 60)
         alpha = np.arccosh(k / x)
         log_size = k * (growth - alpha + np.tanh(alpha)) - length * self._half_height
         small = k[log_size < math.log(self._tolerance / 2)]
@@ -112,11 +144,3 @@ class ChebyshevSeries:
             return special.jv(orders, x)
         size = fft.next_fast_len(2 * max(len(orders), math.ceil(x.max())) + 32)
         return fft.fft(np.exp(1j * x * np.sin(2 * np.pi * np.arange(size) / size))).real[:, orders] / size
-
-
-def _spectrum(hermitian: ComplexArray) -> tuple[float, float]:
-    """The centre and half-width of the eigenvalues."""
-    if not hermitian.any():
-        return 0.0, 0.0
-    low, high = np.linalg.eigvalsh(hermitian)[[0, -1]].tolist()
-    return (high + low) / 2, (high - low) / 2

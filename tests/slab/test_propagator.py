@@ -11,12 +11,14 @@ from rltphase.base.errors import InputError
 from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.geometry import Geometry
 from rltphase.crystal.lattice import ZoneLattice
+from rltphase.slab.bases import MIN_STANDING_BEAMS
 from rltphase.slab.propagator import Propagator
 
 GEOMETRY = Geometry((4.1, 5.3, 3.0, 90, 90, 104), (0, 0, 1), (1, 0, 0), 200)
 LATTICE = ZoneLattice.of_zone(GEOMETRY)
-BEAMS = LATTICE.within(0.7)[::-1]
+BEAMS = LATTICE.within(0.75)[::-1]
 RECORDED = BEAMS[3::2]
+assert len(BEAMS) >= MIN_STANDING_BEAMS  # so that proportional absorption takes the real basis
 
 
 def crystal(rng, absorption):
@@ -66,7 +68,7 @@ def test_split_slabs_stay_near_the_matrix_exponential(seed, thickness, absorptio
 
 @pytest.mark.parametrize("absorption", [0, 0.1])
 @pytest.mark.parametrize(
-    ("tolerance", "thicknesses", "step", "error"), [(1e-12, [11.0, 14.0], 1e-5, 1e-6), (5e-3, [11.0], 5e-3, 5e-3)]
+    ("tolerance", "thicknesses", "step", "error"), [(1e-12, [11.0, 14.0], 1e-5, 1e-6), (1e-2, [11.0], 5e-3, 1e-2)]
 )
 def test_gradient_matches_finite_differences(absorption, tolerance, thicknesses, step, error):
     rng = np.random.default_rng(1)
@@ -87,7 +89,7 @@ def test_gradient_matches_finite_differences(absorption, tolerance, thicknesses,
         assert np.vdot(slope, directions[n]).real == pytest.approx((above - below) / (2 * step), rel=error)
 
 
-@pytest.mark.parametrize(("tolerance", "thicknesses", "error"), [(1e-10, [5, 9], 1e-7), (1e-3, [9], 0.1)])
+@pytest.mark.parametrize(("tolerance", "thicknesses", "error"), [(1e-10, [5, 9], 1e-7), (1e-2, [9], 0.03)])
 def test_gradient_per_tilt_is_that_of_each_tilt_alone(tolerance, thicknesses, error):
     rng = np.random.default_rng(4)
     propagator = Propagator(GEOMETRY, BEAMS, RECORDED, tolerance)
@@ -97,6 +99,34 @@ def test_gradient_per_tilt_is_that_of_each_tilt_alone(tolerance, thicknesses, er
     for name in ("potential", "thickness_nm"):
         expected = np.array([getattr(gradient, name) for gradient in alone])
         assert np.linalg.norm(getattr(together, name) - expected) < error * np.linalg.norm(expected)
+
+
+@given(seed=st.integers(0, 1000), kept=st.integers(3, len(BEAMS)), paired=st.booleans())
+def test_any_absorption_and_any_set_of_beams_match_the_matrix_exponential(seed, kept, paired):
+    rng = np.random.default_rng(seed)
+    elastic, other = crystal(rng, 0), crystal(rng, 0)
+    factors = StructureFactors(elastic.hkl, elastic.u, 0.03 * (other.u + 10 * ~other.hkl.any(axis=1) * abs(other.u)))
+    beams = BEAMS[::-1] if paired else np.vstack([BEAMS[-1], rng.permutation(BEAMS[:-1])])[:kept]
+    tilts = rng.uniform(-50, 50, (40, 2))
+    propagator = Propagator(GEOMETRY, beams, beams[1:3], 1e-5)
+    found = propagator.intensities(propagator.potential(factors), tilts, 150)[0, :3]
+    matrices = [factors.coupling(beams) + np.diag(xi) for xi in GEOMETRY.excitation_errors(beams, tilts[:3])]
+    assert abs(found - [abs(expm(1j * GEOMETRY.path_length(150) * a)[1:3, 0]) ** 2 for a in matrices]).max() < 1e-5
+
+
+@pytest.mark.parametrize("ratio", [0, 0.07])
+def test_the_cheaper_gradient_holds_while_absorption_stays_proportional(ratio):
+    rng = np.random.default_rng(5)
+    propagator = Propagator(GEOMETRY, BEAMS, RECORDED, 1e-10)
+    u, change = (propagator.potential(crystal(rng, 0)) for _ in range(2))
+    mean, tilts = 1j * ~propagator.hkl.any(axis=1), rng.uniform(-40, 40, (20, 2))
+    point = (1 + 1j * ratio) * u + 0.003 * mean
+    _, gradient = propagator.gradient(point, tilts, 20, sum_of_squares, free_absorption=False)
+    for direction in ((1 + 1j * ratio) * change, 1j * u, 0.01 * mean):
+        above, below = (
+            (propagator.intensities(point + step * direction, tilts, 20) ** 2).sum() for step in (1e-5, -1e-5)
+        )
+        assert np.vdot(gradient.potential, direction).real == pytest.approx((above - below) / 2e-5, rel=1e-5)
 
 
 def test_result_does_not_depend_on_the_thread_count():
