@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint figures
+.PHONY: demo test lint lowest figures
 
 demo: $(VENV)/runtime
 	$(BIN)/rltphase solve si110 --out out/si110
@@ -16,6 +16,12 @@ lint: $(VENV)/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The main job on the oldest releases that pyproject.toml allows. Give it a VENV of its own.
+lowest: | $(BIN)/python
+	$(BIN)/python .ci/lowest.py > $(VENV)/lowest.txt
+	$(BIN)/python -m pip install --quiet --constraint $(VENV)/lowest.txt .
+	$(BIN)/python .ci/main_job.py
 
 # Every picture in the docs. Two of them need the reference data: make figures REFERENCE=folder
 figures: $(VENV)/dev

@@ -1,6 +1,7 @@
 """What runs inside a worker process of ``isolation``."""
 
 import ctypes
+import multiprocessing
 import os
 import sys
 import tempfile
@@ -20,6 +21,8 @@ def detach() -> None:
         ctypes.windll.kernel32.SetConsoleCtrlHandler(None, True)
     else:
         os.setsid()
+        # Pyomo makes a lock as it loads. Under any other method that has a name, which a killed worker would leak.
+        multiprocessing.set_start_method("fork", force=True)
     _print_to(os.devnull)
 
 
