@@ -10,7 +10,7 @@ import numpy as np
 
 from rltphase.base.arrays import FloatArray
 from rltphase.base.budget import Budget
-from rltphase.rlt.definitions import definitions
+from rltphase.rlt.definitions import completed, definitions
 from rltphase.rlt.feasibility import ROUNDINGS, exact_value
 from rltphase.rlt.intervals import EPSILON
 from rltphase.rlt.polynomial import Polynomial
@@ -23,6 +23,8 @@ Series: TypeAlias = dict[int, Fraction]
 MAX_DENOMINATOR = 12
 # A variable beyond this is taken to be running off. It only decides which curves are tried.
 FAR = 1e3
+# Where a curve is first looked at: far out, but with a linear term still above the rounding of a quadratic one.
+GLIMPSE = 1e9
 # Chains of definitions multiply the degree of a curve. One with more terms is given up.
 MAX_TERMS = 64
 # The descent must survive rounding the point to so many decimals, or it may come from the point's own error.
@@ -45,13 +47,20 @@ def runaway_variables(program: Program, x: FloatArray, budget: Budget) -> list[i
                 return None
         return curve
 
+    def promises(curve: list[Series]) -> bool:
+        """A quick look in floating point, which spares most curves the exact work."""
+        with np.errstate(all="ignore"):
+            far = np.array([sum(float(c) * np.float64(GLIMPSE) ** k for k, c in series.items()) for series in curve])
+            far = completed(far, defined, program.box) if np.isfinite(far).all() else far
+            return not program.value(far) >= program.value(x)
+
     def descends(curve: list[Series] | None) -> bool:
         return curve is not None and _limit(_along(program.polynomial, curve))[0] == -math.inf
 
     for curve, coarse in zip(_curves(program, x), _curves(program, x.round(DECIMALS)), strict=False):
         if budget.exhausted:
             break
-        if descends(whole := with_definitions(curve)) and descends(with_definitions(coarse)):
+        if promises(curve) and descends(whole := with_definitions(curve)) and descends(with_definitions(coarse)):
             assert whole is not None
             if _stays_feasible(program, whole):
                 return [variable for variable, series in enumerate(whole) if max(series, default=0) > 0]

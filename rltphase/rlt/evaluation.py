@@ -1,11 +1,19 @@
 """Values and first derivatives of a program's objective and constraints, in floating point."""
 
 import numpy as np
+from scipy import sparse
 
 from rltphase.base.arrays import FloatArray
 from rltphase.rlt.polynomial import coefficient_matrix, factor_table
 from rltphase.rlt.program import Program, ResidualFit
 from rltphase.rlt.sums import group_sums
+
+# Beyond this size of the Jacobian and the Hessian, one step of a dense method takes seconds.
+MAX_DENSE_ENTRIES = 2_000_000
+
+
+def suits_dense_methods(program: Program) -> bool:
+    return len(program.names) * (len(program.names) + len(program.constraints)) <= MAX_DENSE_ENTRIES
 
 
 class Evaluator:
@@ -57,9 +65,15 @@ class Evaluator:
         return bodies - np.clip(bodies, self.lower + inset, self.upper - inset)
 
     def jacobian(self, x: FloatArray) -> FloatArray:
+        return group_sums(self._cells, self._slopes(x), len(self.lower) * (len(x) + 1)).reshape(-1, len(x) + 1)[:, :-1]
+
+    def sparse_jacobian(self, x: FloatArray) -> sparse.csr_array:
+        entries = self._slopes(x), np.divmod(self._cells, len(x) + 1)
+        return sparse.csr_array(entries, shape=(len(self.lower), len(x) + 1))[:, :-1]
+
+    def _slopes(self, x: FloatArray) -> FloatArray:
         monomial, coefficient = self._entries
-        terms = (coefficient * self._monomials(x)[1][monomial]).ravel()
-        return group_sums(self._cells, terms, len(self.lower) * (len(x) + 1)).reshape(-1, len(x) + 1)[:, :-1]
+        return (coefficient * self._monomials(x)[1][monomial]).ravel()
 
     def _monomials(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The values (monomials,), and the derivatives (monomials, degree) by each factor."""

@@ -70,3 +70,8 @@ def whole(box: FloatArray, integer: BoolArray) -> FloatArray:
 def horizon(degree: int) -> float:
     """How far a variable without a bound is followed, so that no term of this degree comes near overflow."""
     return min(HORIZON, 1e100 ** (1 / max(degree, 1)))
+
+
+def fractional(x: FloatArray, integer: BoolArray) -> IntArray:
+    """The integer variables whose values in x : (variables,) are not whole."""
+    return np.flatnonzero(integer & (np.abs(x - x.round()) > INTEGRALITY))

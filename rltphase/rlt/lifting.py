@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rltphase.base.arrays import FloatArray
+from rltphase.rlt.factoring import factored_objective
 from rltphase.rlt.intervals import EPSILON, OUTWARD, MonomialRanges
-from rltphase.rlt.polynomial import Monomial, Polynomial, collect, powers
+from rltphase.rlt.polynomial import Monomial, Polynomial, collect, powers, total
 from rltphase.rlt.program import Constraint, Program, ResidualFit
 
 # A monomial is split in two if its bound factors would hold more coefficients than those of 7 distinct variables,
@@ -32,9 +33,16 @@ class Lifted:
     residuals: tuple[int, ...] = ()
 
 
-def lift(program: Program, *, pairwise: bool = False) -> Lifted:
-    """Name a fit's residuals and the halves of large monomials; with ``pairwise``, of all beyond degree 2."""
+def lift(program: Program, *, pairwise: bool = False, factor: bool = False) -> Lifted:
+    """Name a fit's residuals and the halves of large monomials; with ``pairwise``, of all beyond degree 2.
+
+    factor : also write a dense convex objective as a sum of squared variables.
+    """
     named = name_residuals(program)
+    if factor and (parts := factored_objective(program)):
+        named = name_residuals(replace(program, objective=parts[0]))
+        objective = total([named.program.polynomial, parts[1]])
+        named = Lifted(replace(named.program, objective=objective), named.extend, {})
     split = _split_monomials(named.program, (lambda monomial: len(monomial) > 2) if pairwise else _too_large)
     return Lifted(split.program, lambda box: split.extend(named.extend(box)), split.products, named.residuals)
 

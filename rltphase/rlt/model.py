@@ -49,9 +49,11 @@ def build_model(program: Program, **options: Any) -> ConcreteModel:
     return formulate(bounded(program), SearchOptions.from_keywords(options))
 
 
-def formulate(program: Program, options: SearchOptions, budget: Budget | None = None) -> ConcreteModel:
+def formulate(
+    program: Program, options: SearchOptions, budget: Budget | None = None, *, factor: bool = False
+) -> ConcreteModel:
     """``build_model`` without presolve. A bound factor holds only in a box that has the bounds which it multiplies."""
-    lifted = lift(program, pairwise=options.relaxation == "mccormick")
+    lifted = lift(program, pairwise=options.relaxation == "mccormick", factor=factor)
     columns = Columns.of(lifted.program, full=options.relaxation == "full", without=lifted.residuals)
     labels = unused_names((monomial_name(monomial, lifted.program.names) for monomial in columns.monomials), ())
     model = ConcreteModel(name="rlt")

@@ -11,6 +11,7 @@ from rltphase.base.errors import InputError
 from rltphase.rlt.errors import InfeasibleError, OutOfTimeError, listed
 from rltphase.rlt.feasibility import Feasibility
 from rltphase.rlt.growth import bounds_by_growth
+from rltphase.rlt.integrality import implied_integers
 from rltphase.rlt.intervals import MonomialRanges, whole
 from rltphase.rlt.polynomial import coefficient_matrix
 from rltphase.rlt.program import Program, ResidualFit
@@ -43,6 +44,8 @@ def presolved(program: Program, budget: Budget, tolerance: float = 0.0) -> Progr
         rows = [row for row, own in zip(program.constraints, constant, strict=True) if not own]
         program = replace(program, constraints=tuple(rows))
     program = program.within(box)
+    if program.integer.any():
+        program = replace(program, integer=(integer := implied_integers(program))).within(whole(box, integer))
     return program.within(implied_box(program, budget)) if np.isinf(box).any() or program.integer.any() else program
 
 

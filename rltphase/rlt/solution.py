@@ -56,7 +56,7 @@ Callback: TypeAlias = Callable[[NodeReport], bool | None]
 # Like the built-in ``map``, but free to make its calls on other machines.
 Map: TypeAlias = Callable[..., Iterator[Any]]
 _COUNTS = (
-    *("relaxations", "iterations", "cuts", "fallbacks", "local_solves"),
+    *("relaxations", "iterations", "cuts", "fallbacks", "local_solves", "evaluations"),
     *("unresolved", "branched", "branched_without_solver"),
 )
 
@@ -69,6 +69,7 @@ class Statistics:
     root_gap : between the root's bound and the final objective.
     relaxations, iterations : node problems solved, and the iterations that they took.
     fallbacks : node problems on which the chosen solver failed, stalled or was inaccurate.
+    local_solves, evaluations : of the heuristics, and the values of the objective that they took.
     branched : boxes that were split, by any part of the search.
     branched_without_solver : those of them that the node solver had not bounded.
     unresolved : boxes whose gap stayed open because they were too small to split, or because of rounding.
@@ -88,6 +89,7 @@ class Statistics:
     trace: list[Progress] = field(default_factory=list, repr=False)
     branched: int = 0
     branched_without_solver: int = 0
+    evaluations: int = 0
 
     def add(self, other: "Statistics") -> None:
         """Count a worker's part of the search in."""

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from rltphase.base.arrays import FloatArray
 from rltphase.base.budget import Budget
+from rltphase.rlt.blocks import independent_blocks, search_blocks
 from rltphase.rlt.elimination import reduce
 from rltphase.rlt.errors import UnboundedError
 from rltphase.rlt.feasibility import Feasibility, objective_value
@@ -43,12 +44,19 @@ def solve_program(
         point = None if solution.point is None else reduction.point(solution.point)
         return replace(checked(program, options, solution, point), seconds=time.perf_counter() - started)
 
+    def run(
+        part: Program, asked: SearchOptions, limits: Budget, first: Sequence[FloatArray], watcher: Callback
+    ) -> Solution:
+        screen = None if part.integer.any() else screen_for(part, squares, asked, seed=0, budget=limits)
+        return search(part, asked, budget=limits, starts=first, callback=watcher, accelerator=screen, map=map)
+
     smaller, starts = reduction.program, [start[reduction.kept] for start in starts]
-    screen = None if smaller.integer.any() else screen_for(smaller, squares, options, seed=0, budget=budget)
+    # A limit on nodes asks about one tree.
+    blocks = [] if options.root_only or options.node_limit else independent_blocks(smaller)
     try:
-        return answer(
-            search(smaller, options, budget=budget, starts=starts, callback=watch, accelerator=screen, map=map)
-        )
+        if len(blocks) > 1:
+            return answer(search_blocks(smaller, blocks, run, options, budget, starts, watch))
+        return answer(run(smaller, options, budget, starts, watch))
     except UnboundedError as error:
         error.solution = answer(error.solution)
         raise

@@ -10,6 +10,7 @@ from rltphase.rlt.polynomial import Polynomial
 from rltphase.rlt.relaxation.compiled import CompiledModel, Frame
 from rltphase.rlt.relaxation.convex import ConvexForms, curved_bodies
 from rltphase.rlt.relaxation.moments import MIN_VIOLATION, dual_cuts, eigenvector_cuts, moment_matrices
+from rltphase.rlt.relaxation.triangles import Triangles
 from rltphase.rlt.solution import Statistics
 from rltphase.rlt.solvers.problem import NodeProblem, Rows
 from rltphase.rlt.solvers.registry import semidefinite_solver
@@ -27,6 +28,7 @@ class Separator:
         self._forms = ConvexForms([residuals] if kind == "none" else curved_bodies(model.lifted.program), model.columns)
         self._moments = [] if kind == "none" else moment_matrices(model.columns, univariate=kind == "tangent")
         self._semidefinite = semidefinite_solver(options.solver) if kind == "sdp" else None
+        self._triangles = Triangles(model.columns) if options.cuts == "auto" and not model.is_fit else None
         integer = np.flatnonzero(model.lifted.program.integer).tolist() if kind != "none" else []
         squares = [(v, model.columns.index[v, v]) for v in integer if (v, v) in model.columns.index]
         self._integer_squares = np.array(squares, dtype=int).reshape(-1, 2).T
@@ -36,7 +38,8 @@ class Separator:
     def cuts(self, frame: Frame, z: FloatArray) -> list[Rows]:
         """The cuts of any round, at the solution z : (columns,)."""
         tangents = self._forms.cuts(frame.scale, z, z[1 : 1 + len(frame.scale)])
-        return eigenvector_cuts(self._moments, z) + tangents + _secants(frame, z, *self._integer_squares)
+        triangles = self._triangles.cuts(z) if self._triangles and not frame.open_ended else []
+        return eigenvector_cuts(self._moments, z) + tangents + triangles + _secants(frame, z, *self._integer_squares)
 
     def first_cuts(self, frame: Frame, z: FloatArray, problem: NodeProblem, incumbent: FloatArray | None) -> list[Rows]:
         """The cuts of a node's first round, with those that do not depend on the solution."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rltphase.base.arrays import BoolArray, FloatArray, IntArray
-from rltphase.rlt.intervals import INTEGRALITY, horizon
+from rltphase.rlt.intervals import INTEGRALITY, fractional, horizon
 from rltphase.rlt.lifting import Lifted
 from rltphase.rlt.polynomial import degree, powers
 from rltphase.rlt.program import Program, ResidualFit
@@ -67,9 +67,8 @@ class Brancher:
         z = relaxed.answer.z
         point = None if z is None else np.clip(relaxed.frame.point(z)[: box.shape[1]], *box)
         if point is not None and self._resolution is None:
-            fractional = np.flatnonzero(self._integer & (np.abs(point - point.round()) > INTEGRALITY))
-            if len(fractional):
-                return self.pseudocosts.split(box, point, fractional, relaxed, cutoff)
+            if len(candidates := fractional(point, self._integer)):
+                return self.pseudocosts.split(box, point, candidates, relaxed, cutoff)
             if children := self._either_zero(box, point):
                 return children
         if (variable := self._variable_to_split(box, relaxed)) is None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from rltphase.base.arrays import FloatArray
 from rltphase.base.budget import Budget
-from rltphase.rlt.intervals import INTEGRALITY
+from rltphase.rlt.intervals import fractional
 from rltphase.rlt.program import Program
 from rltphase.rlt.relaxation.compiled import CompiledModel
 from rltphase.rlt.relaxation.node import Relaxed
@@ -12,28 +12,32 @@ from rltphase.rlt.solution import Statistics
 from rltphase.rlt.solvers.highs_mip import integer_solution
 from rltphase.rlt.tree.incumbent import Incumbent
 
-# After a local solve that did not pay, the wait for the next grows by this factor, up to so many nodes.
-LOCAL_BACKOFF = 1.3
-MAX_WAIT = 64
+# After an attempt that did not pay, the next waits for so many times its cost, and this factor grows up to the most.
+FIRST_WAIT, BACKOFF, MAX_WAIT = 0.25, 1.5, 8.0
+# A node takes about as long as this many evaluations in a local solve.
+EVALUATIONS_PER_NODE = 12
+# A dive from a fractional point pays less often, as the tree and the MIP solver dive too.
+DIVE_PENALTY = 8
 # Every other local solve starts up to this share of each range away: a relaxation's point is often a saddle.
 JITTER = 0.15
 # HiGHS's MIP solver takes about as long to start as this many nodes. It runs again when their number has grown so much.
-FIRST_MIP_NODE = 100
+FIRST_MIP_NODE = 150
 MIP_GROWTH = 4
 
 
 class Schedule:
-    """When to try something that may not pay. It counts nodes and not seconds, so that a search is repeatable."""
+    """When to try something that may not pay. It counts work and not seconds, so that a search is repeatable."""
 
-    def __init__(self, backoff: float, longest: float = MAX_WAIT) -> None:
-        self._backoff, self._longest, self._wait, self._next = backoff, longest, 1.0, 0.0
+    def __init__(self) -> None:
+        self._wait, self._next = FIRST_WAIT, 0.0
 
     def due(self, node: int) -> bool:
         return node >= self._next
 
-    def record(self, node: int, *, paid: bool) -> None:
-        self._wait = max(1.0, self._wait / 2) if paid else min(self._wait * self._backoff, self._longest)
-        self._next = node + self._wait - 1
+    def record(self, node: int, cost: float, *, paid: bool) -> None:
+        """cost : of the attempt, in nodes."""
+        self._wait = max(FIRST_WAIT, self._wait / 4) if paid else min(self._wait * BACKOFF, MAX_WAIT)
+        self._next = node + (0.0 if paid else self._wait * cost)
 
 
 class Heuristics:
@@ -43,8 +47,7 @@ class Heuristics:
         self._program, self._model, self._incumbent = program, model, incumbent
         self._statistics, self._budget = statistics, budget
         self._integer = np.flatnonzero(program.integer)
-        # A dive takes a local solve for each halving of the integers, where an integral point takes one.
-        self._local_solves, self._dives = Schedule(LOCAL_BACKOFF), Schedule(MIP_GROWTH, np.inf)
+        self._local_solves, self._dives = Schedule(), Schedule()
         self._next_mip = FIRST_MIP_NODE
         self._first: Relaxed | None = None
         self._random = np.random.default_rng(0)
@@ -54,14 +57,16 @@ class Heuristics:
         frame, z, incumbent = relaxed.frame, relaxed.answer.z, self._incumbent
         point = frame.point(np.clip(0.5, *frame.bounds) if z is None else z)[: box.shape[1]]
         self._first = relaxed if node == 1 or self._first is None else self._first
-        integral = (np.abs(point - point.round())[self._integer] <= INTEGRALITY).all()
+        integral = not len(fractional(point, self._program.integer))
         schedule, cutoff = self._local_solves if integral else self._dives, incumbent.cutoff
         incumbent.offer(point)
         if incumbent.value < cutoff:
             incumbent.polish()
         elif schedule.due(node):
+            before = self._statistics.evaluations
             self._descend(point, box)
-            schedule.record(node, paid=incumbent.value < cutoff)
+            cost = (self._statistics.evaluations - before) / EVALUATIONS_PER_NODE
+            schedule.record(node, cost if integral else DIVE_PENALTY * cost, paid=incumbent.value < cutoff)
         if len(self._integer) and node >= self._next_mip:
             self._next_mip = MIP_GROWTH * node
             self._solve_mip(self._first, node)

@@ -1,17 +1,17 @@
 """The best feasible point so far, and the cutoff that follows from it."""
 
 import math
-from fractions import Fraction
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from rltphase.base.arrays import FloatArray
 from rltphase.base.budget import Budget
 from rltphase.rlt.feasibility import Feasibility, objective_value
+from rltphase.rlt.integrality import objective_step
 from rltphase.rlt.options import SearchOptions
-from rltphase.rlt.program import Program, ResidualFit
+from rltphase.rlt.program import Program
 from rltphase.rlt.solution import Statistics
 
 if TYPE_CHECKING:
@@ -21,10 +21,15 @@ if TYPE_CHECKING:
 TOLERANCE_SHARE = 0.5
 # The cutoff uses a little less than the whole gap, so that the reported gap is below the limit after rounding.
 GAP_SHARE = 0.999
-# SLSQP is dense. Beyond this one iteration takes many seconds, and only the relaxations' own points are tried.
-MAX_DENSE_ENTRIES = 2_000_000
-# Steps of the objective count if they exceed this share of its value, which is a thousand times the value's error.
-MIN_STEP = 1e-9
+
+
+class Record(NamedTuple):
+    """The state of an ``Incumbent``, as it travels between processes."""
+
+    x: FloatArray | None = None
+    value: float = math.inf
+    bound: float = math.inf
+    cutoff: float = math.inf
 
 
 class Incumbent:
@@ -47,14 +52,12 @@ class Incumbent:
         self.cutoff = self.bound = math.inf if level is None else level
         self.value = math.inf
         self.x: FloatArray | None = None
-        self._step = _objective_step(program)
-        variables = len(program.names)
-        self._small = variables * (variables + len(program.constraints)) <= MAX_DENSE_ENTRIES
         self.focus(program)
 
     def focus(self, searched: Program) -> None:
         """Seek points in this form of the program from now on. They are still judged in the program itself."""
         self._searched = searched
+        self._step, self._step_error = objective_step(searched)
         self.__dict__.pop("_local", None)
 
     @cached_property
@@ -65,33 +68,31 @@ class Incumbent:
     def _local(self) -> "LocalSolver":
         from rltphase.rlt.tree.local import LocalSolver  # SciPy's optimisers are slow to load.
 
-        return LocalSolver(self._searched, self._budget)
+        return LocalSolver(self._searched, self._statistics, self._budget)
 
     def offer(self, points: FloatArray) -> bool:
         """Take the best feasible one of points : (..., variables), with integers rounded, if it is an improvement."""
         program = self.program
         points = np.reshape(points, (-1, len(program.names)))
-        points = np.clip(np.where(program.integer, points.round() + 0.0, points), program.lower, program.upper)
+        points = np.clip(np.where(self._searched.integer, points.round() + 0.0, points), program.lower, program.upper)
         with np.errstate(all="ignore"):
             values = program.value(points)
             for row in np.argsort(values):
                 if not values[row] < self.value:
                     break
                 if np.isfinite(values[row]) and self._feasibility.holds(points[row]):
-                    return self.adopt(self._repaired(points[row]))
+                    return self._take(self._repaired(points[row]))
         return False
 
-    def adopt(self, x: FloatArray) -> bool:
-        """Take a point that is known to be feasible, if it is an improvement."""
-        value = objective_value(self.program, x)
-        if not -math.inf < value < self.value:
-            return False
-        self.x, self.value = x, value
-        if self.improves_cutoff:
-            self.bound = value - GAP_SHARE * max(self._options.gap * abs(value), self._options.absolute_gap)
-            step = self._step if self._step > MIN_STEP * abs(value) else 0.0
-            self.cutoff = min(self.bound, value - GAP_SHARE * step)
-        return True
+    @property
+    def record(self) -> Record:
+        return Record(self.x, self.value, self.bound, self.cutoff)
+
+    def merge(self, other: Record) -> None:
+        """Take over what another part of the same search has found."""
+        if other.value < self.value:
+            self.x, self.value = other.x, other.value
+        self.bound, self.cutoff = min(self.bound, other.bound), min(self.cutoff, other.cutoff)
 
     def start_at(self, start: FloatArray, *, descend: bool) -> None:
         """Try a user's point. Its values may be NaN, and a local solve then chooses those."""
@@ -110,7 +111,7 @@ class Incumbent:
         relax_first : the start says nothing about the integer variables, so they are first treated as continuous.
         """
         box = self._searched.box if box is None else box
-        if not self._small or (box[0] > box[1]).any():
+        if (box[0] > box[1]).any():
             return False
         self._statistics.local_solves += 1
         with self._statistics.timing("local solves"):
@@ -121,24 +122,25 @@ class Incumbent:
 
     def polish(self) -> None:
         """A local solve from the incumbent itself. Scaled by the small gradient there, it gains several digits."""
-        if self.x is not None and not self.program.integer.all():
+        if self.x is not None and not self._searched.integer.all():
             self.descend(self.x)
 
     def _repaired(self, x: FloatArray) -> FloatArray:
         """A point that uses the tolerance is moved onto its constraints if it can be, even at a cost."""
         broken = self._feasibility.violations(x).max(initial=0.0)
-        if not broken or not self._small:
+        if not broken:
             return x
-        moved = self._local.restored(x, self.program.box)
+        with np.errstate(all="ignore"):
+            moved = self._local.restored(x, self.program.box)
         return moved if self._feasibility.holds(moved) and self._feasibility.violations(moved).max() < broken else x
 
-
-def _objective_step(program: Program) -> float:
-    """A number that divides the difference of any two values of the objective; 0 if there is none."""
-    if isinstance(program.objective, ResidualFit):
-        return 0.0
-    terms = {monomial: coefficient for monomial, coefficient in program.objective.items() if monomial}
-    if not terms or not program.integer[list(set().union(*terms))].all():
-        return 0.0
-    ratios = [coefficient.as_integer_ratio() for coefficient in terms.values()]
-    return float(Fraction(math.gcd(*(top for top, _ in ratios)), max(bottom for _, bottom in ratios)))
+    def _take(self, x: FloatArray) -> bool:
+        value = objective_value(self.program, x)
+        if not -math.inf < value < self.value:
+            return False
+        self.x, self.value = x, value
+        if self.improves_cutoff:
+            self.bound = value - GAP_SHARE * max(self._options.gap * abs(value), self._options.absolute_gap)
+            integral = self._step_error < min(value - self.bound, (1 - GAP_SHARE) * self._step)
+            self.cutoff = min(self.cutoff, self.bound, value - GAP_SHARE * self._step * integral)
+        return True

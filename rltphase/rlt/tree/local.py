@@ -1,6 +1,8 @@
 """Local solves, which turn a relaxation's point into a feasible one."""
 
 import warnings
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import qr
@@ -9,26 +11,34 @@ from scipy.optimize import minimize
 from rltphase.base.arrays import FloatArray, IntArray
 from rltphase.base.budget import Budget
 from rltphase.rlt.definitions import completed, definitions
-from rltphase.rlt.evaluation import Evaluator
+from rltphase.rlt.evaluation import Evaluator, suits_dense_methods
 from rltphase.rlt.feasibility import ROUNDINGS
 from rltphase.rlt.intervals import EPSILON, INTEGRALITY, horizon
 from rltphase.rlt.polynomial import degree
 from rltphase.rlt.program import Program
+from rltphase.rlt.solution import Statistics
+from rltphase.rlt.tree.propagation import Propagator
+from rltphase.rlt.tree.successive import approach
 
 MAX_ITERATIONS = 50
 # SLSQP's tolerance, on an objective whose gradient is scaled to 1.
 TOLERANCE = 1e-10
 # Newton steps back onto the constraints converge quadratically, or not at all.
 RESTORING_STEPS = 4
+# A propagation, and a step of successive linear programming, take as long as this many evaluations.
+PROPAGATION_COST, LP_COST = 4, 10
+# A point that breaks a constraint by this share of its terms is no start for Newton's method.
+FAR = 1e-3
 
 
 class LocalSolver:
-    """SLSQP on a program that is minimised."""
+    """SLSQP on a program that is minimised, with successive linear programming where that finds no feasible point."""
 
-    def __init__(self, program: Program, budget: Budget) -> None:
-        self._program, self._budget = program, budget
+    def __init__(self, program: Program, statistics: Statistics, budget: Budget) -> None:
+        self._program, self._statistics, self._budget = program, statistics, budget
         self._evaluator, self._definitions = Evaluator(program), definitions(program)
         self._reach = np.where(program.open_ended, horizon(degree(program.monomials)), np.inf)
+        self._dense = suits_dense_methods(program)
         self._direction = np.random.default_rng(0).uniform(-1, 1, len(program.names))
 
     def solve(self, start: FloatArray, box: FloatArray) -> FloatArray:
@@ -36,23 +46,48 @@ class LocalSolver:
 
         Integer variables are fixed in a dive: after each solve, the half that is nearest to whole numbers.
         """
-        x, box = start.copy(), box.copy()
+        x, integer = start, self._program.integer
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            while True:
-                loose = np.flatnonzero(self._program.integer & (box[0] < box[1]))
+            while len(loose := np.flatnonzero(integer & (box[0] < box[1]))) and not self._budget.exhausted:
                 distance = np.abs(x - x.round())[loose]
-                if len(loose):
-                    fixed = loose[distance <= max(INTEGRALITY, np.median(distance))]
-                    x[fixed] = box[:, fixed] = x[fixed].round()
-                x = self._descended(x, box)
-                if not (self._program.integer & (box[0] < box[1])).any():
-                    return self.restored(x, box)
+                order = np.argsort(distance, kind="stable")
+                count = np.count_nonzero(distance <= max(INTEGRALITY, np.median(distance)))
+                if (fixed := self._fixed(box, loose[order[:count]], x)) is None:
+                    return x
+                box, x = fixed, np.clip(x, *fixed)
+                if (integer & (box[0] < box[1])).any():
+                    x = self._descended(x, box)
+            end = self.restored(self._descended(x, box), box)
+            if (self._dense and not self._is_far(end)) or (box[0] == box[1]).all():
+                return end
+            x, steps = approach(self._evaluator, x, box, self._scale(x, box), self._budget)
+            self._statistics.evaluations += LP_COST * steps
+            return self.restored(x if self._is_far(x) else self._descended(x, box), box)
+
+    def _is_far(self, x: FloatArray) -> bool:
+        return not (np.abs(self._evaluator.excess(x)) <= FAR * (1 + self._evaluator.sizes(x))).all()
+
+    def _fixed(self, box: FloatArray, variables: IntArray, x: FloatArray) -> FloatArray | None:
+        """The box with these integers at their nearest values, or with fewer if propagation rules that out."""
+        while len(variables):
+            self._statistics.evaluations += PROPAGATION_COST
+            trial = box.copy()
+            trial[:, variables] = x[variables].round()
+            if (tighter := self._propagator.tighten(trial)) is not None:
+                # A continuous range is left wide, since a sliver would set the scale of the solve.
+                return np.where(self._program.integer, tighter, box)
+            variables = variables[: len(variables) // 2]
+        return None
+
+    @cached_property
+    def _propagator(self) -> Propagator:
+        return Propagator(replace(self._program, objective={}))
 
     def restored(self, x: FloatArray, box: FloatArray) -> FloatArray:
         """The point after Newton steps onto the constraints that it breaks. Integers, and variables at bounds, stay."""
         evaluator, scale = self._evaluator, self._scale(x, box) * ~self._program.integer
         held = evaluator.lower == evaluator.upper
-        for _ in range(RESTORING_STEPS):
+        for _ in range(RESTORING_STEPS if self._dense else 0):
             # An inequality is met with room for its rounding, which exceeds the tolerance if its terms are large.
             rounding = ROUNDINGS * EPSILON * evaluator.sizes(x)
             inset = np.fmin(2 * rounding, (evaluator.upper - evaluator.lower) / 2)
@@ -82,7 +117,7 @@ class LocalSolver:
     def _descended(self, start: FloatArray, box: FloatArray) -> FloatArray:
         """SLSQP in the variables that the box leaves free."""
         free = np.flatnonzero(box[0] < box[1])
-        if not len(free) or self._budget.exhausted:
+        if not len(free) or not self._dense or self._budget.exhausted:
             return start
         view = _ScaledView(self._evaluator, start, free, self._scale(start, box)[free])
 
@@ -91,7 +126,7 @@ class LocalSolver:
                 raise StopIteration
 
         try:
-            step = minimize(
+            found = minimize(
                 view.objective,
                 np.zeros(len(free)),
                 jac=True,
@@ -100,10 +135,11 @@ class LocalSolver:
                 constraints=view.constraints(self._direction[free]),
                 callback=poll,
                 options={"maxiter": MAX_ITERATIONS, "ftol": TOLERANCE},
-            ).x
+            )
         except StopIteration:  # SciPy before 1.17 lets it through.
             return start
-        end = np.clip(np.clip(view.point(step), -self._reach, self._reach), *box)
+        self._statistics.evaluations += found.nfev
+        end = np.clip(np.clip(view.point(found.x), -self._reach, self._reach), *box)
         return end if np.isfinite(end).all() else start
 
 

@@ -113,7 +113,9 @@ class _Dispatcher:
     def _send(self, nodes: list[Node], *, with_setup: bool) -> None:
         tree = self._tree
         limits = SLICE_SECONDS, self._allowance() if nodes else 0.0, tree.budget
-        future = self._submit(Task(self._key, self._setup if with_setup else None, nodes, tree.incumbent.x, *limits))
+        future = self._submit(
+            Task(self._key, self._setup if with_setup else None, nodes, tree.incumbent.record, *limits)
+        )
         self._running.add(future)
         tree.lent[future] = nodes
 
@@ -136,12 +138,7 @@ class _Dispatcher:
             tree.frontier.push(node)
         for boxes in report.settled:
             tree.settle(boxes)
-        if report.x is not None:
-            tree.incumbent.offer(report.x)
-        # The worker's cutoff rested on its point. If that is not taken here, what it discarded is searched again.
-        if report.cutoff < tree.incumbent.cutoff:
-            for node in nodes:
-                tree.frontier.push(node)
+        tree.incumbent.merge(report.record)
         tree.nodes += report.nodes
         tree.statistics.add(report.statistics)
         if nodes:

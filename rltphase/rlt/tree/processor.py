@@ -10,7 +10,7 @@ from pyomo.common.gc_manager import PauseGC
 from rltphase.base.arrays import FloatArray
 from rltphase.base.budget import Budget
 from rltphase.rlt.growth import bounds_by_growth
-from rltphase.rlt.intervals import whole
+from rltphase.rlt.intervals import fractional, whole
 from rltphase.rlt.model import formulate
 from rltphase.rlt.options import SearchOptions
 from rltphase.rlt.program import Program
@@ -28,12 +28,13 @@ from rltphase.rlt.tree.pseudocosts import Branch, Child
 # A box is relaxed again, rather than split, if tightening did as much as this many bisections.
 RELAX_AGAIN = 2.0
 MAX_PASSES = 10
-# After a round of OBBT that did not pay, the wait for the next grows by this factor.
-OBBT_BACKOFF = 2.0
-# A larger relaxation is so degenerate that one LP of OBBT takes longer than several nodes.
+# A relaxation beyond both is so degenerate that one LP of OBBT takes longer than several nodes.
 MAX_OBBT_COEFFICIENTS = 3000
+MAX_OBBT_COLUMNS = 100
 # OBBT goes on while each of its LPs does, on average, as much as this share of a bisection.
 OBBT_WORTH = 0.1
+# One of its LPs takes this share of the time of a node.
+OBBT_COST = 0.25
 # A box is not split if its gap is within this factor of the rounding allowance that no split removes.
 ROUNDING_FACTOR = 2.0
 
@@ -72,9 +73,11 @@ class NodeProcessor:
         resolution: FloatArray | None,
     ) -> None:
         self._options, self._incumbent, self._statistics, self._budget = options, incumbent, statistics, budget
+        # A named relaxation or kind of cut is kept as it is, for comparisons.
+        factor = options.relaxation == "jsets" and options.cuts == "auto" and not options.root_only
         # The collector would walk the growing model again and again, to no purpose.
         with PauseGC():
-            model = CompiledModel(formulate(program, options, budget), budget)
+            model = CompiledModel(formulate(program, options, budget, factor=factor), budget)
         statistics.rows, statistics.columns = model.rows, len(model.columns) - 1
         self._lifted, self._count, self._solver = model.lifted, len(program.names), solver
         self._relaxation = Relaxation(model, solver, options, statistics, budget)
@@ -86,7 +89,7 @@ class NodeProcessor:
         self._open_ended = bool(program.open_ended.any())
         self._processed = 0
         self._rounding = math.inf, 0.0
-        self._obbt = Schedule(OBBT_BACKOFF)
+        self._obbt = Schedule()
 
     def process(self, box: FloatArray, bound: float, start: WarmStart | None, branch: Branch | None) -> Outcome:
         self._processed += 1
@@ -147,20 +150,29 @@ class NodeProcessor:
         box = whole(tightening.by_reduced_costs(relaxed, box, cutoff), integer)
         if (box[0] > box[1]).any():
             return None
-        cheap = len(relaxed.problem.rows.value) <= MAX_OBBT_COEFFICIENTS
-        due = {"root": self._processed == 1, "all": True, "auto": cheap and self._obbt.due(self._processed)}[rule]
-        if not due or relaxed.answer.z is None or not len(self._spatial):
+        if not self._wants_obbt(relaxed):
             return box
         wanted = np.zeros(box.shape[1], dtype=bool)
         wanted[self._spatial] = True
         solves = self._statistics.relaxations
         tighter = tightening.by_optimisation(relaxed, box, cutoff, wanted, self._solver, self._budget)
-        if tighter is None or ((tighter := whole(tighter, integer))[0] > tighter[1]).any():
-            self._obbt.record(self._processed, paid=True)
-            return None
-        paid = self._bisections(box, tighter) >= OBBT_WORTH * (self._statistics.relaxations - solves)
-        self._obbt.record(self._processed, paid=paid)
+        if tighter is not None and ((tighter := whole(tighter, integer))[0] > tighter[1]).any():
+            tighter = None
+        solves = self._statistics.relaxations - solves
+        paid = tighter is None or self._bisections(box, tighter) >= OBBT_WORTH * solves
+        self._obbt.record(self._processed, solves * OBBT_COST, paid=paid)
         return tighter
+
+    def _wants_obbt(self, relaxed: Relaxed) -> bool:
+        rule, z = self._options.obbt, relaxed.answer.z
+        if z is None or not len(self._spatial):
+            return False
+        if rule != "auto":
+            return rule == "all" or self._processed == 1
+        cheap = len(relaxed.problem.rows.value) <= MAX_OBBT_COEFFICIENTS or len(z) <= MAX_OBBT_COLUMNS
+        # While the point is fractional, it is integrality and not the ranges that keeps the bound low.
+        spatial = self._processed == 1 or not len(fractional(relaxed.frame.point(z), self._lifted.program.integer))
+        return cheap and spatial and self._obbt.due(self._processed)
 
     def _bisections(self, before: FloatArray, after: FloatArray) -> float:
         """How many bisections would shrink the volume as much. No variable counts for more than two."""

@@ -60,6 +60,9 @@ def prepare_root(
             program, bound = _below_incumbent(program, incumbent, budget)
         if bound < incumbent.cutoff and cheap and options.bernstein and bernstein.applies(program):
             return program, max(bound, prepare_root(program, options, solver, incumbent, statistics, budget)[1])
+    elif cheap and options.cuts == "auto" and not _is_quadratic(program):
+        squares = complete_squares(program.polynomial, program.box)
+        bound = squares.least if squares else bound
     if cheap and options.cuts != "none" and bound < incumbent.cutoff and not program.open_ended.any():
         bound = max(bound, tangent.bound(program, incumbent, solver, budget))
     return program, bound

@@ -12,12 +12,13 @@ from scipy import sparse
 
 from rltphase.base.arrays import FloatArray
 from rltphase.base.budget import Budget
+from rltphase.rlt.evaluation import suits_dense_methods
 from rltphase.rlt.intervals import EPSILON, widened
 from rltphase.rlt.polynomial import Polynomial, degree
 from rltphase.rlt.program import Program, ResidualFit
 from rltphase.rlt.solvers.guard import GuardedSolver
 from rltphase.rlt.solvers.problem import NodeProblem, Rows
-from rltphase.rlt.tree.incumbent import MAX_DENSE_ENTRIES, Incumbent
+from rltphase.rlt.tree.incumbent import Incumbent
 
 # A form counts as convex if no eigenvalue is below minus this share of the largest. What is missing is charged.
 EIGENVALUE_TOLERANCE = 1e-11
@@ -40,7 +41,7 @@ def bound(program: Program, incumbent: Incumbent, solver: GuardedSolver, budget:
     """A bound on the objective; −∞ unless the program is quadratic and convex."""
     if (x := incumbent.x) is None or isinstance(program.objective, ResidualFit) or degree(program.monomials) != 2:
         return -math.inf
-    if len(x) * (len(x) + len(program.constraints)) > MAX_DENSE_ENTRIES or (parts := _convex_parts(program)) is None:
+    if not suits_dense_methods(program) or (parts := _convex_parts(program)) is None:
         return -math.inf
     least = _bound_at(x, parts, program.box, solver)
     # The bound falls short by the slope that is left at the point, times the box's width.

@@ -1,20 +1,18 @@
 """A worker of the parallel search: it works on the nodes of one task for a while, and hands in what is left."""
 
-import math
 import pickle
 import signal
 import threading
 import time
 from dataclasses import dataclass, field, replace
 
-from rltphase.base.arrays import FloatArray
 from rltphase.base.budget import Budget
 from rltphase.rlt.accelerator import Boxes
 from rltphase.rlt.solution import Statistics
 from rltphase.rlt.solvers.guard import GuardedSolver
 from rltphase.rlt.solvers.registry import named_solver
 from rltphase.rlt.tree.frontier import Node
-from rltphase.rlt.tree.incumbent import Incumbent
+from rltphase.rlt.tree.incumbent import Incumbent, Record
 from rltphase.rlt.tree.loop import Tree
 
 # The tree of the search that this thread served last, with its model and its pseudocosts.
@@ -28,7 +26,7 @@ class Task:
     key: str
     setup: bytes | None
     nodes: list[Node]
-    x: FloatArray | None
+    record: Record
     seconds: float
     node_limit: float
     budget: Budget
@@ -36,12 +34,14 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """``left`` and ``settled`` hold all points of the task below ``cutoff``. Without the setup, ``left`` is None."""
+    """``left`` and ``settled`` hold the task's points below the record's cutoff.
+
+    left : None if the worker lacked the setup, and did nothing.
+    """
 
     left: list[Node] | None = None
     settled: list[Boxes] = field(default_factory=list)
-    x: FloatArray | None = None
-    cutoff: float = math.inf
+    record: Record = field(default_factory=Record)
     nodes: int = 0
     statistics: Statistics = field(default_factory=Statistics)
 
@@ -65,14 +65,13 @@ def work(task: Task) -> Report:
         if task.setup is None:
             return Report()
         tree = _unpacked(task.setup, task.budget)
-    if task.x is not None:
-        tree.incumbent.adopt(task.x)
+    tree.incumbent.merge(task.record)
     for node in task.nodes:
         tree.frontier.push(node)
     first, end = tree.nodes, time.perf_counter() + task.seconds
     tree.run(lambda _: time.perf_counter() >= end or tree.nodes - first >= task.node_limit)
     left, incumbent = tree.frontier.pop_best(len(tree.frontier), tree.incumbent.cutoff), tree.incumbent
-    report = Report(left, tree.settled, incumbent.x, incumbent.cutoff, tree.nodes - first, tree.statistics.taken())
+    report = Report(left, tree.settled, incumbent.record, tree.nodes - first, tree.statistics.taken())
     tree.settled = []
     _kept.search = task.key, tree
     return report
