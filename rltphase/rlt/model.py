@@ -1,9 +1,10 @@
 """The RLT relaxation as a Pyomo model. The search compiles its rows from this model and has no others but cuts."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from rltphase.rlt.polynomial import Monomial, Polynomial, divisors, monomial_nam
 from rltphase.rlt.presolve import bounded
 from rltphase.rlt.program import Program
 from rltphase.rlt.relaxation.columns import Columns, bound_factor_matrix, exponents
+from rltphase.rlt.relaxation.reasons import SEMIDEFINITE, BoundFactor, Multiple
 
 # Where the square of every residual starts with a tangent, in its range mapped to [0, 1].
 TANGENT_POINTS = (0.25, 0.5, 0.75)
@@ -31,12 +33,26 @@ class Formulation:
     """What a model was built from. It is kept on the model as ``model.formulation``.
 
     labels : the index in ``model.w`` and ``model.t`` of each column.
+    multiples : what each row of ``constraints`` and ``equality_products`` is, by its component and index.
     """
 
     original: Program
     lifted: Lifted
     columns: Columns
     labels: list[str]
+    multiples: dict[tuple[str, Any], Multiple] = field(default_factory=dict)
+
+    def reason(self, row: Any) -> Any:
+        """Why a row of the model holds, or None."""
+        component = row.parent_component().local_name
+        if component == "bound_factors":
+            whole, part = (self._monomials[label] for label in row.index())
+            return BoundFactor(part, tuple((Counter(whole) - Counter(part)).elements()))
+        return SEMIDEFINITE if component == "tangents" else self.multiples.get((component, row.index()))
+
+    @cached_property
+    def _monomials(self) -> dict[str, Monomial]:
+        return dict(zip(self.labels, self.columns.monomials, strict=True))
 
 
 def build_model(program: Program, **options: Any) -> ConcreteModel:
@@ -70,11 +86,15 @@ def formulate(
     else:
         objective = in_w(lifted.program.polynomial)
     model.objective = Objective(expr=objective, sense=minimize if program.sense == "minimize" else maximize)
-    constraints = [c for c in lifted.program.constraints if c.lower > -math.inf or c.upper < math.inf]
-    names = unused_names((constraint.name for constraint in constraints), ())
-    rows = [_between(c.lower, in_w(c.body), c.upper) for c in constraints]
+    constraints = {k: c for k, c in enumerate(lifted.program.constraints) if c.lower > -math.inf or c.upper < math.inf}
+    names = unused_names((constraint.name for constraint in constraints.values()), ())
+    rows = [_between(c.lower, in_w(c.body), c.upper) for c in constraints.values()]
     model.constraints = _indexed(zip(names, rows, strict=True))
-    model.equality_products = _indexed(enumerate((in_w(p), 0.0) for p in _equality_products(lifted.program, columns)))
+    products = dict(_equality_products(lifted.program, columns))
+    model.equality_products = _indexed(enumerate((in_w(product), 0.0) for product in products.values()))
+    multiples = model.formulation.multiples
+    multiples |= {("constraints", name): Multiple(k, ()) for name, k in zip(names, constraints, strict=True)}
+    multiples |= {("equality_products", number): multiple for number, multiple in enumerate(products)}
     model.bound_factors = _indexed(polled(_bound_factors(t, columns, labels), budget))
     model.tangents = _indexed(enumerate(_tangents(t, columns, lifted.residuals)))
     model.box = _indexed(polled(_box_rows(w, t, columns, labels, lifted.program.box), budget))
@@ -123,10 +143,10 @@ def _tangents(t: Sequence[Any], columns: Columns, residuals: Sequence[int]) -> I
             yield 0.0, _linear(t, own, [point**2, -2 * point, 1.0]), None
 
 
-def _equality_products(program: Program, columns: Columns) -> Iterator[Polynomial]:
+def _equality_products(program: Program, columns: Columns) -> Iterator[tuple[Multiple, Polynomial]]:
     """Each equality times each monomial for which the product needs no new column."""
     quotients: defaultdict[Monomial, set[Monomial]] = defaultdict(set)
-    equalities = [constraint for constraint in program.constraints if constraint.lower == constraint.upper]
+    equalities = {number: row for number, row in enumerate(program.constraints) if row.lower == row.upper}
     for monomial in columns.monomials if equalities else ():
         parts = divisors(monomial)
         for divisor, quotient in zip(parts[:-1], parts[:0:-1], strict=True):
@@ -135,14 +155,14 @@ def _equality_products(program: Program, columns: Columns) -> Iterator[Polynomia
                 quotients[divisor].add(tuple(sorted((*quotient, variable))))
     for variable in columns.binary:
         quotients[variable,].add((variable,))
-    for equality in equalities:
+    for number, equality in equalities.items():
         zero = {**equality.body, (): equality.body.get((), 0.0) - equality.lower}
         # With x² = x a rounded constant could cancel against a coefficient, and leave only its error.
         if columns.binary and math.fsum([zero[()], equality.lower, -equality.body.get((), 0.0)]):
             continue
         for multiplier in sorted(set.intersection(*(quotients[columns.reduced(monomial)] for monomial in zero))):
             if product := multiply(zero, {multiplier: 1.0}):
-                yield product
+                yield Multiple(number, multiplier), product
 
 
 def _box_rows(

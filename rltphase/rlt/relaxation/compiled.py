@@ -19,6 +19,7 @@ from rltphase.rlt.model import Formulation, polled
 from rltphase.rlt.polynomial import Polynomial, coefficient_matrix
 from rltphase.rlt.program import ResidualFit
 from rltphase.rlt.relaxation.columns import Columns
+from rltphase.rlt.relaxation.reasons import as_reasons
 from rltphase.rlt.solvers.problem import Rows
 from rltphase.rlt.sums import group_sums
 
@@ -38,6 +39,7 @@ class Frame:
 
     cost : (columns,). The objective is at least ``offset + unit * cost @ z``.
     bounds : (2, columns).
+    row_units : (rows,) by which each row of the model was divided.
     open_ended : a nonlinear variable lacks a bound, so its t leaves the cube.
     """
 
@@ -48,6 +50,7 @@ class Frame:
     cost: FloatArray
     offset: float
     unit: float
+    row_units: FloatArray
     open_ended: bool = False
 
     @cached_property
@@ -71,10 +74,12 @@ class CompiledModel:
 
     factors : the rows in t, which are the same for every box.
     squares : as in ``NodeProblem``.
+    explained : every row carries its reason, and those that have none are left out.
     """
 
-    def __init__(self, model: ConcreteModel, budget: Budget | None = None) -> None:
+    def __init__(self, model: ConcreteModel, budget: Budget | None = None, *, explained: bool = False) -> None:
         formulation: Formulation = model.formulation
+        self.explained, self._formulation = explained, formulation
         self.lifted, self.columns = formulation.lifted, formulation.columns
         self.is_fit = isinstance(formulation.original.objective, ResidualFit)
         self._column = {id(v): j for group in (model.w, model.t) for j, v in enumerate(group.values(), start=1)}
@@ -94,13 +99,16 @@ class CompiledModel:
             [constraints.matrix(len(self.columns)), sparse.csr_array(self._cost[None])], format="csr"
         )
         self._sides = np.append(constraints.lower, 0.0), np.append(constraints.upper, 0.0)
+        self._reasons = constraints.reasons
         self.rows = len(constraints) + len(self.factors)
         self._linear = np.isin(np.arange(len(self.columns)), 1 + np.flatnonzero(self.columns.linear))
 
     def _read(self, constraints: Iterable[Any], budget: Budget | None) -> Rows:
-        length, index, value, sides = [], [], [], []
+        length, index, value, sides, reasons = [], [], [], [], []
         for constraint in polled(constraints, budget):
-            if constraint.active:
+            reason = self._formulation.reason(constraint) if self.explained else None
+            if constraint.active and (reason is not None or not self.explained):
+                reasons.append(reason)
                 lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
                 terms = generate_standard_repn(body, quadratic=False)
                 length.append(len(terms.linear_vars))
@@ -111,7 +119,7 @@ class CompiledModel:
                 )
         lower, upper, constant = np.array(sides, dtype=float).reshape(-1, 3).T
         arrays = np.array(length, dtype=np.int32), np.array(index, dtype=np.int32), np.array(value, dtype=float)
-        return Rows(*arrays, lower - constant, upper - constant)
+        return Rows(*arrays, lower - constant, upper - constant, as_reasons(reasons) if self.explained else None)
 
     def frame(self, box: FloatArray) -> Frame:
         """The objective and the constraints for box : (2, lifted variables)."""
@@ -124,9 +132,10 @@ class CompiledModel:
         last = rows.start[-2]
         cost = np.zeros(len(self.columns))
         cost[rows.index[last:]] = rows.value[last:]
-        constraints = Rows(rows.length[:-1], rows.index[:last], rows.value[:last], rows.lower[:-1], rows.upper[:-1])
+        sides = rows.lower[:-1], rows.upper[:-1]
+        constraints = Rows(rows.length[:-1], rows.index[:last], rows.value[:last], *sides, self._reasons)
         offset, open_ended = float(-rows.upper[-1] * unit[-1]), bool(np.isinf(box[:, ~self.columns.linear]).any())
-        return Frame(origin, scale, bounds, constraints, cost, offset, float(unit[-1]), open_ended)
+        return Frame(origin, scale, bounds, constraints, cost, offset, float(unit[-1]), unit[:-1], open_ended)
 
     def valid_factors(self, frame: Frame) -> BoolArray:
         """(factors,) those that hold in an open-ended frame: each missing bound occurs in them to an even power."""

@@ -16,6 +16,7 @@ from rltphase.rlt.polynomial import Polynomial
 from rltphase.rlt.program import Program
 from rltphase.rlt.relaxation.columns import Columns
 from rltphase.rlt.relaxation.moments import MIN_VIOLATION
+from rltphase.rlt.relaxation.reasons import SEMIDEFINITE
 from rltphase.rlt.solvers.problem import Rows
 from rltphase.rlt.sums import group_sums
 
@@ -68,7 +69,8 @@ class ConvexForms:
             return []
         value = group_sums(self._entry, np.concatenate([q, -q * touching[j], -q * touching[i]]), len(self._index))
         lower = -group_sums(form, q * touching[i] * touching[j], self.count) - slack
-        return [Rows(self._length, self._index, value, lower, np.full(self.count, math.inf)).take(violated)]
+        upper, reasons = np.full(self.count, math.inf), np.full(self.count, SEMIDEFINITE, dtype=object)
+        return [Rows(self._length, self._index, value, lower, upper, reasons).take(violated)]
 
 
 def _convex_blocks(body: Polynomial) -> Iterator[Form]:

@@ -10,6 +10,7 @@ from rltphase.rlt.polynomial import Polynomial
 from rltphase.rlt.relaxation.compiled import CompiledModel, Frame
 from rltphase.rlt.relaxation.convex import ConvexForms, curved_bodies
 from rltphase.rlt.relaxation.moments import MIN_VIOLATION, dual_cuts, eigenvector_cuts, moment_matrices
+from rltphase.rlt.relaxation.reasons import SECANT
 from rltphase.rlt.relaxation.triangles import Triangles
 from rltphase.rlt.solution import Statistics
 from rltphase.rlt.solvers.problem import NodeProblem, Rows
@@ -69,8 +70,8 @@ def _secants(frame: Frame, z: FloatArray, variables: IntArray, squares: IntArray
         violated = np.flatnonzero((scale > 0) & (z[squares] - (a + b) * t < lower - MIN_VIOLATION))
     index = np.column_stack([1 + variables, squares])[violated].ravel()
     value = np.column_stack([-(a + b), np.ones(len(t))])[violated].ravel()
-    count = len(violated)
-    return [Rows(np.full(count, 2), index, value, lower[violated], np.full(count, np.inf))] if count else []
+    count, reasons = len(violated), np.full(len(violated), SECANT, dtype=object)
+    return [Rows(np.full(count, 2), index, value, lower[violated], np.full(count, np.inf), reasons)] if count else []
 
 
 def _without_squares(moments: list[IntArray], squares: IntArray) -> list[IntArray]:

@@ -10,6 +10,7 @@ from rltphase.base.arrays import FloatArray, IntArray
 from rltphase.rlt.intervals import EPSILON
 from rltphase.rlt.polynomial import Monomial
 from rltphase.rlt.relaxation.columns import Columns
+from rltphase.rlt.relaxation.reasons import Square, as_reasons
 from rltphase.rlt.solvers.problem import Rows
 from rltphase.rlt.sums import group_sums
 
@@ -84,6 +85,5 @@ def square_cuts(entries: IntArray, vectors: FloatArray, columns: int) -> Rows:
     row, index = np.divmod(keys, columns)
     varies = index > 0
     lower = -value[~varies] - 4 * order**2 * EPSILON
-    return Rows(
-        np.bincount(row[varies], minlength=count), index[varies], value[varies], lower, np.full(count, math.inf)
-    )
+    length, reasons = np.bincount(row[varies], minlength=count), as_reasons(map(Square, entries[:, 0], vectors))
+    return Rows(length, index[varies], value[varies], lower, np.full(count, math.inf), reasons)

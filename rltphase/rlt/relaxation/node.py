@@ -10,6 +10,7 @@ from rltphase.base.budget import Budget
 from rltphase.rlt.options import SearchOptions
 from rltphase.rlt.relaxation.compiled import CompiledModel, Frame, substituted
 from rltphase.rlt.relaxation.cuts import Separator
+from rltphase.rlt.relaxation.reasons import as_reasons, moved
 from rltphase.rlt.solution import Statistics
 from rltphase.rlt.solvers.guard import Checked, GuardedSolver
 from rltphase.rlt.solvers.problem import Basis, NodeProblem, Rows
@@ -96,6 +97,8 @@ class Relaxation:
             if rounds < MAX_CUT_ROUNDS and len(factors) < CUTS_BELOW * len(answer.z):
                 separator, z = self._separator, answer.z
                 cuts = separator.cuts(frame, z) if rounds else separator.first_cuts(frame, z, problem, incumbent)
+            if self.model.explained:
+                cuts = [block for block in cuts if block.reasons is not None]
             count = sum(map(len, cuts))
             if not len(factors) + count:
                 break
@@ -144,7 +147,11 @@ class Relaxation:
         origin = np.clip((frame.origin - start.origin) / old, 0.0, 1.0)
         scale = np.minimum(frame.scale / old, 1.0 - origin)
         columns, cuts = self.model.columns, start.cuts
-        return substituted(cuts.matrix(len(columns)), cuts.lower, cuts.upper, columns, origin, scale)[0]
+        rows, units = substituted(cuts.matrix(len(columns)), cuts.lower, cuts.upper, columns, origin, scale)
+        if cuts.reasons is None:
+            return rows
+        pairs = zip(cuts.reasons, units, strict=True)
+        return replace(rows, reasons=as_reasons(moved(reason, origin, scale, unit) for reason, unit in pairs))
 
     def _violated_factors(self, z: FloatArray, present: IntArray, valid: BoolArray | None) -> IntArray:
         """The numbers of the most violated."""

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from rltphase.base.arrays import BoolArray, FloatArray, IntArray
@@ -19,6 +20,7 @@ class Rows:
 
     length, lower, upper : (rows,).
     index, value : (entries,), row after row.
+    reasons : (rows,) from ``relaxation.reasons``, if every row has one.
     """
 
     length: IntArray
@@ -26,6 +28,7 @@ class Rows:
     value: FloatArray
     lower: FloatArray
     upper: FloatArray
+    reasons: NDArray[np.object_] | None = None
 
     @staticmethod
     def of(matrix: sparse.csr_array, lower: FloatArray, upper: FloatArray) -> "Rows":
@@ -36,7 +39,9 @@ class Rows:
         if len(blocks) == 1:
             return blocks[0]
         parts = zip(*((b.length, b.index, b.value, b.lower, b.upper) for b in blocks), strict=True)
-        return Rows(*map(np.concatenate, parts))
+        length, index, value, lower, upper = map(np.concatenate, parts)
+        known = [block.reasons for block in blocks if block.reasons is not None]
+        return Rows(length, index, value, lower, upper, np.concatenate(known) if len(known) == len(blocks) else None)
 
     def __len__(self) -> int:
         return len(self.length)
@@ -54,7 +59,8 @@ class Rows:
     def take(self, rows: IntArray) -> "Rows":
         length = self.length[rows]
         entries = np.arange(length.sum()) + (self.start[rows + 1] - length.cumsum()).repeat(length)
-        return Rows(length, self.index[entries], self.value[entries], self.lower[rows], self.upper[rows])
+        reasons = None if self.reasons is None else self.reasons[rows]
+        return Rows(length, self.index[entries], self.value[entries], self.lower[rows], self.upper[rows], reasons)
 
     def activity(self, z: FloatArray) -> FloatArray:
         return group_sums(self.row, self.value * z[self.index], len(self))
