@@ -1,6 +1,7 @@
 """Writing files so that a failure loses nothing."""
 
 import os
+import re
 import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
@@ -11,6 +12,14 @@ from typing import TypeAlias
 from rltphase.base.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
+
+_FILE_AND_BLOCK = re.compile(r"(.*\.cif):([^/\\]+)", re.IGNORECASE)
+
+
+def file_and_block(source: PathLike) -> tuple[Path, str | None]:
+    """The file that an input names, and the block if it is written ``NAME.cif:BLOCK``."""
+    parts = _FILE_AND_BLOCK.fullmatch(os.fspath(source))
+    return (Path(parts[1]), parts[2]) if parts else (Path(source), None)
 
 
 @contextmanager
@@ -40,8 +49,8 @@ def write_text(path: PathLike, text: str) -> None:
 def check_output(path: PathLike, *inputs: PathLike | None) -> None:
     """Prove, before a long computation, that a file can be written and is none of the inputs. Nothing is made."""
     target = Path(path)
-    for source in inputs:
-        if source is not None and os.path.exists(path) and os.path.exists(source) and os.path.samefile(path, source):
+    for source in (file_and_block(source)[0] for source in inputs if source is not None):
+        if os.path.exists(path) and os.path.exists(source) and os.path.samefile(path, source):
             raise InputError(f"{path} is an input and would be overwritten; choose another output")
     with _reported(target):
         tempfile.TemporaryFile(dir=_nearest_folder(target)).close()

@@ -1,15 +1,13 @@
 """The values of one block of a CIF. Broken syntax is an error where a value is asked for, and else a warning."""
 
 import logging
-import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 
 from rltphase.base.errors import InputError
-from rltphase.base.files import PathLike
+from rltphase.base.files import PathLike, file_and_block
 from rltphase.base.text import parse_number, quoted, read_text
 from rltphase.crystal.cif_syntax import INAPPLICABLE, UNKNOWN, Block, Fault, is_known, parse_cif
 from rltphase.crystal.geometry import checked_cell
@@ -21,18 +19,11 @@ CELL_TAGS = (
     *(f"_cell_angle_{angle}" for angle in ("alpha", "beta", "gamma")),
 )
 _UNCERTAINTY = re.compile(r"\(\d+\)")
-_FILE_AND_BLOCK = re.compile(r"(.*\.cif):([^/\\]+)", re.IGNORECASE)
 
 
 def is_cif(source: PathLike) -> bool:
     """Whether ``source`` is ``NAME.cif``, or one block of it: ``NAME.cif:BLOCK``."""
     return file_and_block(source)[0].suffix.lower() == ".cif"
-
-
-def file_and_block(source: PathLike) -> tuple[Path, str | None]:
-    """The file that ``source`` names, and the block if it names one."""
-    parts = _FILE_AND_BLOCK.fullmatch(os.fspath(source))
-    return (Path(parts[1]), parts[2]) if parts else (Path(source), None)
 
 
 @dataclass(frozen=True)

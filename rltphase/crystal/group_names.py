@@ -10,12 +10,13 @@ import numpy as np
 from rltphase.base.arrays import FloatArray, IntArray
 from rltphase.crystal.geometry import metric_tensor
 
-_REMARK = re.compile(r"\(\s*(?:no\.?|#)\s*\d+\s*\)|#\s*\d+$|\(a, ?b, ?c\)")
+_PLAIN = str.maketrans("[]{}₁₂₃₄₅\u2010\u2011\u2012\u2013\u2014\u2015\u2212", "()()12345-------", "\\")
+_REMARK = re.compile(r"\(\s*(?:no\.?|#)\s*\d+\s*\)|#\s*\d+$|\(\d{2,3}\)$|\(a, ?b, ?c\)")
 _SUFFIXES = (
     re.compile(r"\s*:\s*(\S+)$"),
     re.compile(r"[\s,]*\(?origin\s*(?:choice)?\s*([12])\)?$"),
     re.compile(r"[\s,]*\(?([hr])(?:exagonal|hombohedral)(?: axes| setting)?\)?$"),
-    re.compile(r"\s*\(([hr])\)$|\s+\(([12])\)$|\s*o([12])$"),
+    re.compile(r"\s*\(([hr]|-?[abc][123])\)$|\s+\(([12])\)$|\s*o([12])$"),
     re.compile(r"(?<=\S)\s*([hr][rs]?|[sz]\d?)$"),  # no symbol has these letters after its first
 )
 
@@ -33,7 +34,8 @@ class GroupName:
 
     @classmethod
     def of(cls, name: str) -> "GroupName":
-        text = _REMARK.sub("", re.sub("[\u2010-\u2015\u2212]", "-", name).lower()).strip()
+        text = _REMARK.sub("", name.translate(_PLAIN).lower().strip()).strip()
+        text = re.sub("origin at cent(?:re|er)", "origin 2", text)
         text = re.sub(r"^((?:\S+\s+){4})([12])$", r"\1:\2", text)  # a symbol has four parts at most
         found = next(filter(None, (pattern.search(text) for pattern in _SUFFIXES)), None)
         symbol = re.sub(r"[\s_~]", "", text[: found.start()] if found else text)
@@ -68,7 +70,10 @@ class GroupName:
             return []
         if self.symbol.isdigit():
             settings = [group for group in gemmi.spacegroup_table_itb() if str(group.number) == self.symbol.lstrip("0")]
-            return settings if self.suffix.strip("12hrsz") else [g for g in settings if g.hm == settings[0].hm]
+            if self.suffix.strip("12hrsz"):
+                return settings
+            # The standard setting; or any unique axis, in the monoclinic groups that have no choice of cell.
+            return [group for group in settings if group.hm == settings[0].hm or group.qualifier in ("a", "b", "c")]
         if self.symbol in _short_monoclinic():
             return _short_monoclinic()[self.symbol]
         if not self.symbol[:1].isalpha():

@@ -43,7 +43,10 @@ def read_felix(source: Path, input_file: Path, options: ReadOptions) -> Dataset:
     stored = read_input_file(input_file, options)
     missing = missing_lines(stored, options)
     if options.cell is None and (cif := _named(input_file.parent, "felix.cif")):
-        stored["cell"] = read_cell(cif)
+        try:
+            stored["cell"] = read_cell(cif)
+        except InputError as error:
+            raise InputError(f"{error} (--cell takes the place of {cif.name})") from error
     elif options.cell is None:
         missing.insert(0, "a felix.cif beside it (or give --cell)")
     files = _image_files(source if source.is_dir() else input_file.parent, stored.get("radius_px"))

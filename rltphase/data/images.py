@@ -15,7 +15,7 @@ from rltphase.base.arrays import FloatArray
 from rltphase.base.errors import InputError, import_optional
 from rltphase.base.text import opened, quoted
 from rltphase.data.arrays import damage_reported, npy_shape, read_npy
-from rltphase.data.limits import MAX_FILE_BYTES, MAX_VALUES, check_size
+from rltphase.data.limits import MAX_DISCS, MAX_FILE_BYTES, MAX_VALUES, check_size
 
 logger = logging.getLogger(__name__)
 
@@ -24,6 +24,8 @@ MICROGRAPH_SUFFIXES = (".dm3", ".dm4")
 IMAGE_SUFFIXES = (".npy", *TIFF_SUFFIXES, *MICROGRAPH_SUFFIXES)
 FRAME_SUFFIXES = (".raw", ".mib", ".blo", ".emd", ".h5", ".hdf5", ".hspy")
 """What pixelated detectors and their software write."""
+FRAME_HEADER_SUFFIXES = (".hdr", ".xml")
+"""What Merlin and EMPAD write beside their frames."""
 
 INTEGRATE_FIRST = (
     "the spots must be integrated first, into one image for each reflection, "
@@ -64,6 +66,8 @@ def _check_stack(shape: tuple[int, ...], path: Path) -> None:
         raise InputError(f"{path} must hold images, with the shape (discs, rows, columns), not {shape}")
     if sum(length > 1 for length in shape[:-2]) > 1:
         raise raw_frames(path, f"a {len(shape)}D array of the shape {shape}")
+    if math.prod(shape[:-2]) > MAX_DISCS:
+        raise raw_frames(path, f"{math.prod(shape[:-2]):,} images, too large for the limit of {MAX_DISCS:,} discs")
     check_size(math.prod(shape[:-2]), math.prod(shape[-2:]), path)
 
 

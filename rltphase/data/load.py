@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from rltphase.base.errors import InputError
-from rltphase.base.files import PathLike
-from rltphase.crystal.cif_block import file_and_block, is_cif
+from rltphase.base.files import PathLike, file_and_block
+from rltphase.crystal.cif_block import is_cif
 from rltphase.data.csv import read_csv
 from rltphase.data.dataset import Dataset
 from rltphase.data.discs import oriented, visible_entries
 from rltphase.data.felix import find_input_file, read_felix
-from rltphase.data.images import FRAME_SUFFIXES, IMAGE_SUFFIXES, raw_frames
+from rltphase.data.images import FRAME_HEADER_SUFFIXES, FRAME_SUFFIXES, IMAGE_SUFFIXES, raw_frames
 from rltphase.data.model import bundled_models
 from rltphase.data.npz import read_npz
 from rltphase.data.options import ReadOptions
@@ -45,12 +45,12 @@ def _read(path: Path, options: ReadOptions) -> Dataset:
         raise InputError(f"{path} is a crystal, not a dataset; simulate makes data from it, and --start refines it")
     if input_file := find_input_file(path):
         return read_felix(path, input_file, options)
-    if image_files(path, options) if path.is_dir() else path.suffix.lower() in IMAGE_SUFFIXES:
+    images = image_files(path, options) if path.is_dir() else [path] * (path.suffix.lower() in IMAGE_SUFFIXES)
+    if len(images) < 2 and (frames := _frame_files(path)):  # a lone image beside them is a preview
+        raise raw_frames(path, f"a {frames[0].suffix} file")
+    if images:
         return read_stack(path, options)
     if path.is_dir() or path.suffix.lower() not in (".npz", *TABLE_SUFFIXES):
-        files = visible_entries(path) if path.is_dir() else [path]
-        if frames := [file for file in files if file.suffix.lower() in FRAME_SUFFIXES]:
-            raise raw_frames(path, f"a {frames[0].suffix} file")
         reason = "holds no felix.inp and no images" if path.is_dir() else "has an unknown suffix"
         raise InputError(f"{path} {reason}; a dataset is {KINDS}")
     for_images = ("reflections", "dm_dataset", "tilt_step_mrad", "centre_px", "mask")
@@ -59,3 +59,11 @@ def _read(path: Path, options: ReadOptions) -> Dataset:
     if options.rotation_deg or options.mirror:
         return replace(dataset, tilt_mrad=oriented(dataset.tilt_mrad, options.rotation_deg or 0, bool(options.mirror)))
     return dataset
+
+
+def _frame_files(path: Path) -> list[Path]:
+    """The raw frames that ``path`` stands for: itself, those in it, or those beside a detector's header file."""
+    if path.suffix.lower() in FRAME_HEADER_SUFFIXES:
+        path = path.parent
+    files = visible_entries(path) if path.is_dir() else [path]
+    return [file for file in files if file.suffix.lower() in FRAME_SUFFIXES]

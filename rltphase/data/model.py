@@ -11,10 +11,11 @@ import numpy as np
 
 from rltphase.base.arrays import IntArray
 from rltphase.base.errors import InputError, unknown_name
-from rltphase.base.files import PathLike
+from rltphase.base.files import PathLike, file_and_block
 from rltphase.base.options import OptionGroup, option
 from rltphase.base.text import read_toml
 from rltphase.crystal.cif import read_cif
+from rltphase.crystal.cif_block import is_cif
 from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.geometry import Geometry, checked_cell, checked_direction
 from rltphase.crystal.lattice import ZoneLattice
@@ -135,17 +136,32 @@ def is_bundled(name: str, folder: Path = Path()) -> bool:
 
 
 def load_model(source: Model | PathLike, **changes: Any) -> Model:
-    """A bundled model by name, a TOML model file, or a CIF.
+    """Read a known crystal, with the experiment to simulate on it.
 
-    changes : ``zone_axis`` (which a CIF needs), ``x_axis`` or any field of ``Experiment``.
+    Parameters
+    ----------
+    source : str, path or Model
+        A bundled model's name, a TOML model file, a CIF, one block of a CIF (``"NAME.cif:BLOCK"``), or a model.
+    **changes
+        ``zone_axis`` (which a CIF needs), ``x_axis``, or a setting of the simulation such as ``thickness_nm``.
+
+    Returns
+    -------
+    Model
+        Its ``structure``, ``geometry``, ``discs()`` and true ``factors()``.
+
+    Examples
+    --------
+    >>> rltphase.load_model("si110", thickness_nm=8).discs().shape
+    (27, 3)
     """
     if isinstance(source, Model):
         axes = {"zone_axis": source.zone_axis, "x_axis": source.x_axis}
         model = _assemble(source.name, source.structure, axes | source.experiment.keywords(), changes)
         return replace(model, formulation=source.formulation)
     path = bundled_models().get(str(source), Path(source))
-    if path.suffix.lower() == ".cif":
-        return _assemble(path.stem, read_cif(path), {}, changes)
+    if is_cif(path):
+        return _assemble(file_and_block(path)[0].stem, read_cif(path), {}, changes)
     if path.suffix.lower() != ".toml":
         raise InputError(f"{source} is not a .toml file, a .cif file or one of {', '.join(bundled_models())}")
     document = read_toml(path)

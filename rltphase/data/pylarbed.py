@@ -32,10 +32,10 @@ def find_prefix(source: Path) -> Path | None:
 
 def read_pylarbed(prefix: Path, options: ReadOptions) -> Dataset:
     """PyLARBED stores no calibration, so the options give all of it."""
+    images = read_images(Path(f"{prefix}{IMAGES}"), options.dm_dataset)
     stored = {"reflections": f"{prefix}{REFLECTIONS}"}
     calibration = options.completed(stored, ("reflections", *CALIBRATION_NAMES), f"{prefix}{IMAGES}")
     hkl = read_reflections(Path(calibration["reflections"]))
-    images = read_images(Path(f"{prefix}{IMAGES}"), options.dm_dataset)
     sigma = _read_sigma(Path(f"{prefix}{VARIANCE}"), images.shape)
     return dataset_from_images(images, hkl, calibration, options, name=prefix.name, sigma=sigma)
 

@@ -7,9 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rltphase.base.errors import InputError
+from rltphase.base.files import check_output
 from rltphase.crystal.cif import read_cell, read_cif
 from rltphase.crystal.cif_syntax import parse_cif
 from rltphase.data.known import read_known
+from rltphase.data.model import load_model
 from tests.crystal.test_cif import CUBIC, HKL, TRIGONAL, anisotropic, cif, gemmi_factors, named
 from tests.data.writers import CIF
 
@@ -160,3 +162,12 @@ def test_symmetry_as_databases_write_it(read, cell, written, meant):
     site = "Fe1 0.13 0.21 0.34"
     found = read(cif(cell, written, "", site)).factors(HKL).u
     np.testing.assert_allclose(found, gemmi_factors(cif(cell, named(meant), "", site)), atol=5e-7)
+
+
+def test_a_chosen_block_is_a_model_and_its_file_is_still_an_input(tmp_path):
+    path = tmp_path / "a.cif"
+    path.write_text(CIF + CIF.replace("5.65", "5.43").replace("GaAs", "other"), encoding="utf-8")
+    model = load_model(f"{path}:other", zone_axis=(1, 1, 0))
+    assert (model.name, model.structure.cell[0]) == ("a", 5.43)
+    with pytest.raises(InputError, match="is an input"):
+        check_output(path, f"{path}:other")

@@ -52,6 +52,9 @@ def test_every_setting_is_found_by_its_name_and_a_monoclinic_one_by_its_short_na
         ("R -3 m:H", "R -3 m H|R -3 m HR|R-3m(H)|H -3 m|R -3 m (No. 166)|R3\u0305m|R -3 m, hexagonal axes"),
         ("F d -3 m:1", "F d -3 m S|Fd-3mS|F d 3 m|F 41/d -3 2/m|Fd-3m O1|F d -3 m 1|Fd-3m (origin choice 1)"),
         ("F d -3 m:2", "F d -3 m Z|FD3-MZ|Fd-3m O2|F d -3 m 2|Fd-3m (2)|F d -3 m origin 2|F 41/d -3 2/m :2"),
+        ("F d -3 m:2", "Fd-3m {origin 2}|F d -3 m [origin choice 2]|Fd-3m (origin at centre)|Fd\\-3m:2 (227)"),
+        ("P 1 1 2/m", "10|P2/m (10)"),
+        ("P 21 1 1", "4|P2₁"),
         ("P 4/n n c:2", "P 4/n n c Z1|P 4/n 2/n 2/c Z|P 4/n n c 2"),
         ("P n m a", "P 21/n 21/m 21/a|P2_1/n2_1/m2_1/a|P n m a S|Pnma #62|P n m a (a,b,c)|62:abc"),
         ("P m c n", "P m c n S1|62:bca"),
@@ -62,7 +65,7 @@ def test_every_setting_is_found_by_its_name_and_a_monoclinic_one_by_its_short_na
         ("P m a 2", "P m a 2"),
         ("P a -3", "P 21/a -3|Pa3"),
         ("P -1", "P1-|P \u22121"),
-        ("P 1 21/n 1", "P2(1)/n|P121/N1|14:b2"),
+        ("P 1 21/n 1", "P2(1)/n|P121/N1|14:b2|P 21/n (b2)"),
     ],
 )
 def test_spellings_of_databases_and_programs(meant, spellings):

@@ -74,7 +74,9 @@ def test_a_large_micrograph_is_read_alike(tmp_path, monkeypatch):
     np.testing.assert_array_equal(read_images(tmp_path / "a.dm3"), IMAGES)
 
 
-@pytest.mark.parametrize("name", ["a.npy", "a.npz", "a.tif", "a.dm3", "scan/a.raw", "scan/a.MIB", "scan"])
+@pytest.mark.parametrize(
+    "name", ["a.npy", "a.npz", "a.tif", "a.dm3", "long.npy", "set", "scan/a.raw", "scan/a.MIB", "scan/a.hdr", "scan"]
+)
 def test_raw_detector_frames_are_told_apart_before_any_flag_is_asked_for(tmp_path, name):
     if name == "a.dm3":
         pytest.importorskip("rsciio")
@@ -84,7 +86,10 @@ def test_raw_detector_frames_are_told_apart_before_any_flag_is_asked_for(tmp_pat
     tifffile.imwrite(tmp_path / "a.tif", frames)
     (tmp_path / "a.dm3").write_bytes(dm3_bytes(frames))
     (tmp_path / "scan").mkdir()
-    for file in ("a.raw", "a.MIB"):
+    np.save(tmp_path / "set_Store_Larbed.npy", frames)
+    np.save(tmp_path / "long.npy", np.ones((128 * 128, 2, 2), dtype=np.uint8))
+    tifffile.imwrite(tmp_path / "scan/preview.tif", frames[0, 0])
+    for file in ("a.raw", "a.MIB", "a.hdr"):
         frames.tofile(tmp_path / "scan" / file)
     with pytest.raises(InputError, match=r"raw detector frames.*integrated first.*PyLARBED"):
         load(tmp_path / name)
