@@ -20,7 +20,7 @@ from rltphase.rlt.polynomial import Monomial, Polynomial, divisors, monomial_nam
 from rltphase.rlt.presolve import bounded
 from rltphase.rlt.program import Program
 from rltphase.rlt.relaxation.columns import Columns, bound_factor_matrix, exponents
-from rltphase.rlt.relaxation.reasons import SEMIDEFINITE, BoundFactor, Multiple
+from rltphase.rlt.relaxation.reasons import BoundFactor, Multiple
 
 # Where the square of every residual starts with a tangent, in its range mapped to [0, 1].
 TANGENT_POINTS = (0.25, 0.5, 0.75)
@@ -48,7 +48,7 @@ class Formulation:
         if component == "bound_factors":
             whole, part = (self._monomials[label] for label in row.index())
             return BoundFactor(part, tuple((Counter(whole) - Counter(part)).elements()))
-        return SEMIDEFINITE if component == "tangents" else self.multiples.get((component, row.index()))
+        return self.multiples.get((component, row.index()))
 
     @cached_property
     def _monomials(self) -> dict[str, Monomial]:
@@ -66,10 +66,19 @@ def build_model(program: Program, **options: Any) -> ConcreteModel:
 
 
 def formulate(
-    program: Program, options: SearchOptions, budget: Budget | None = None, *, factor: bool = False
+    program: Program,
+    options: SearchOptions,
+    budget: Budget | None = None,
+    *,
+    factor: bool = False,
+    lifting: bool = True,
 ) -> ConcreteModel:
-    """``build_model`` without presolve. A bound factor holds only in a box that has the bounds which it multiplies."""
-    lifted = lift(program, pairwise=options.relaxation == "mccormick", factor=factor)
+    """``build_model`` without presolve. A bound factor holds only in a box that has the bounds which it multiplies.
+
+    lifting : False keeps a polynomial program's own variables and rows, as a proof needs.
+    """
+    pairwise = options.relaxation == "mccormick"
+    lifted = lift(program, pairwise=pairwise, factor=factor) if lifting else Lifted(program, lambda box: box, {})
     columns = Columns.of(lifted.program, full=options.relaxation == "full", without=lifted.residuals)
     labels = unused_names((monomial_name(monomial, lifted.program.names) for monomial in columns.monomials), ())
     model = ConcreteModel(name="rlt")

@@ -6,6 +6,7 @@ A cut at the incumbent closes the gap of a convex program at once, where cuts fr
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +17,7 @@ from rltphase.rlt.polynomial import Polynomial
 from rltphase.rlt.program import Program
 from rltphase.rlt.relaxation.columns import Columns
 from rltphase.rlt.relaxation.moments import MIN_VIOLATION
-from rltphase.rlt.relaxation.reasons import SEMIDEFINITE
+from rltphase.rlt.relaxation.reasons import Tangent, as_reasons
 from rltphase.rlt.solvers.problem import Rows
 from rltphase.rlt.sums import group_sums
 
@@ -44,7 +45,7 @@ class ConvexForms:
     def __init__(self, bodies: Iterable[Polynomial], columns: Columns) -> None:
         forms = list(dict.fromkeys(form for body in bodies for form in _convex_blocks(body)))
         forms = [form for form in forms if len(form) > 1 or form[0][0] not in columns.binary]
-        self.count = len(forms)
+        self.count, self._forms = len(forms), forms
         terms = [(number, i, j, columns.column((i, j))) for number, form in enumerate(forms) for i, j, _ in form]
         self._form, self._i, self._j, self._column = np.array(terms, dtype=int).reshape(-1, 4).T
         self._coefficient = np.array([coefficient for form in forms for _, _, coefficient in form])
@@ -54,7 +55,9 @@ class ConvexForms:
         row, self._index = np.divmod(keys, len(columns))
         self._length = np.bincount(row, minlength=self.count)
 
-    def cuts(self, scale: FloatArray, z: FloatArray, touching: FloatArray) -> list[Rows]:
+    def cuts(
+        self, scale: FloatArray, z: FloatArray, touching: FloatArray, origin: FloatArray | float = 0.0
+    ) -> list[Rows]:
         """The tangents at the point t = ``touching`` that z violates, in a frame where x = origin + scale t."""
         if not self.count:
             return []
@@ -69,8 +72,9 @@ class ConvexForms:
             return []
         value = group_sums(self._entry, np.concatenate([q, -q * touching[j], -q * touching[i]]), len(self._index))
         lower = -group_sums(form, q * touching[i] * touching[j], self.count) - slack
-        upper, reasons = np.full(self.count, math.inf), np.full(self.count, SEMIDEFINITE, dtype=object)
-        return [Rows(self._length, self._index, value, lower, upper, reasons).take(violated)]
+        rows = Rows(self._length, self._index, value, lower, np.full(self.count, math.inf)).take(violated)
+        point = origin + scale * touching
+        return [replace(rows, reasons=as_reasons(Tangent(self._forms[k], 1 / unit[k], point) for k in violated))]
 
 
 def _convex_blocks(body: Polynomial) -> Iterator[Form]:

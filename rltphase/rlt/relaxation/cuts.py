@@ -38,7 +38,7 @@ class Separator:
 
     def cuts(self, frame: Frame, z: FloatArray) -> list[Rows]:
         """The cuts of any round, at the solution z : (columns,)."""
-        tangents = self._forms.cuts(frame.scale, z, z[1 : 1 + len(frame.scale)])
+        tangents = self._forms.cuts(frame.scale, z, z[1 : 1 + len(frame.scale)], frame.origin)
         triangles = self._triangles.cuts(z) if self._triangles and not frame.open_ended else []
         return eigenvector_cuts(self._moments, z) + tangents + triangles + _secants(frame, z, *self._integer_squares)
 
@@ -48,7 +48,7 @@ class Separator:
         if incumbent is not None and self._forms.count:
             x = self._lifted.extend(np.array([incumbent, incumbent]))[1]
             t = (x - frame.origin) / np.where(frame.scale > 0, frame.scale, 1.0)
-            cuts += self._forms.cuts(frame.scale, z, np.clip(t, *frame.ends))
+            cuts += self._forms.cuts(frame.scale, z, np.clip(t, *frame.ends), frame.origin)
         if cuts and self._semidefinite is not None:
             # With the eigenvectors of the SDP's duals the LP reaches the SDP's bound, and safely.
             matrices = [matrix for group in self._moments for matrix in group]

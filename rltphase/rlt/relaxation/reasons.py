@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from rltphase.base.arrays import FloatArray, IntArray
 from rltphase.rlt.polynomial import Monomial
 
-# These rows say enough by their own coefficients: a sum of squares of linear functions, and (x − k)(x − k − 1) ≥ 0.
-SEMIDEFINITE, SECANT = "semidefinite", "secant"
+# The row (x − k)(x − k − 1) ≥ 0 says enough by its own coefficients.
+SECANT = "secant"
 
 
 class Multiple(NamedTuple):
@@ -36,12 +36,22 @@ class Square(NamedTuple):
     scale: FloatArray | float = 1.0
 
 
+class Tangent(NamedTuple):
+    """weight × Σ coefficient uᵢ uⱼ over the terms (i, j, coefficient) of a convex form, where u = x − ``point``."""
+
+    form: tuple[tuple[int, int, float], ...]
+    weight: float
+    point: FloatArray
+
+
 def as_reasons(items: Iterable[Any]) -> NDArray[np.object_]:
     return np.fromiter(items, dtype=object)
 
 
 def moved(reason: Any, origin: FloatArray, scale: FloatArray, unit: float) -> Any:
     """The reason of a cut after its t has become origin + scale t, and the row has been divided by ``unit``."""
+    if isinstance(reason, Tangent):
+        return Tangent(reason.form, reason.weight / unit, reason.point)
     if not isinstance(reason, Square):
         return reason
     return Square(
