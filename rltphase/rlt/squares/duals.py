@@ -11,6 +11,11 @@ from rltphase.base.arrays import BoolArray, FloatArray
 from rltphase.rlt.squares.enclosure import Enclosure
 
 TINY = 1e-200
+REWEIGHTINGS = 4
+FIRST_ALIGNMENT = 0.1
+"""The cosine between the multipliers and a generator that is assumed before any is known."""
+LEAST_ALIGNMENT = 0.005
+"""Added to each measured cosine: a weight of zero would keep its product at zero for good."""
 PADDING = 1e-9
 """Of a box's radius: more than the rounding of a new end."""
 CONTRACTION_STEPS = (1.0, 0.3)
@@ -49,6 +54,16 @@ def reweighted(enclosure: Enclosure, weights: FloatArray) -> Multipliers:
     least -= losses[:, 2 * enclosure.variables :].sum(axis=1)
     distance = least / (np.linalg.norm(y, axis=1) + TINY) - enclosure.slack
     return Multipliers(y, length, losses, np.fmax(distance, 0))
+
+
+def nearest(enclosure: Enclosure, radius: FloatArray) -> FloatArray:
+    """(boxes, k): roughly the shortest residual of each enclosure, given a length (boxes,) that matters."""
+    sizes = np.linalg.norm(enclosure.generators, axis=2)
+    weights = sizes * (FIRST_ALIGNMENT * radius[:, None])
+    for _ in range(REWEIGHTINGS):
+        multipliers = reweighted(enclosure, weights)
+        weights = (multipliers.losses + LEAST_ALIGNMENT * sizes) * multipliers.length[:, None]
+    return multipliers.y * np.minimum(multipliers.length, radius)[:, None]
 
 
 def contracted(

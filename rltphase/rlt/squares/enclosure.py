@@ -54,6 +54,7 @@ class TaylorModel:
     remainder, one generator for each residual, which shrinks with the square of the box's size. So a search converges
     whatever is dropped.
 
+    terms : the products of Chebyshev polynomials that the first generators stand for.
     shares : (terms, variables) the power of each variable in each nonlinear generator.
     """
 
@@ -61,17 +62,18 @@ class TaylorModel:
         count, monomials = residuals.variables, [residuals.monomials[index] for index in np.flatnonzero(kept)]
         leading = [(), *((index,) * order for order in (1, 2) for index in range(count))]
         self._shift = Shift(monomials, count, range(2, degree(monomials) + 1), leading, _in_chebyshev_terms)
-        self._kept = kept
-        self._term_shares = _powers(factor_table(self._shift.terms[1:], count), count)
+        self._kept, self.terms = kept, self._shift.terms[1:]
+        self._term_shares = _powers(factor_table(self.terms, count), count)
         self._term_shares[:count] = 0
         self._sizes = np.linalg.norm(residuals.rows, axis=1)
         self._target_size = float(np.linalg.norm(residuals.target))
         self._double_sums = sum(residuals.rows.shape) + 2 * len(kept)  # evaluating, and projecting
         self._use(residuals)
 
-    def of(self, projected: Residuals) -> Self:
-        """The model of a projection of the same residuals."""
+    def of(self, projected: Residuals, scale: float = 1.0) -> Self:
+        """The model of a projection of the same residuals, which have been multiplied by ``scale``."""
         model = copy.copy(self)
+        model._sizes, model._target_size = scale * self._sizes, scale * self._target_size
         model._use(projected)
         return model
 

@@ -48,6 +48,8 @@ class Multistart:
         return self._descend(self._residuals, starts, FINE, steps=100)
 
     def _descend(self, residuals: Residuals, starts: FloatArray, tolerance: float, steps: int) -> FloatArray:
+        if not len(starts):
+            return starts
         batches = min(len(starts), 1 + starts.size * len(residuals.monomials) // JACOBIAN_ELEMENTS)
         return np.concatenate(
             [

@@ -42,21 +42,29 @@ class Residuals:
 
     def projected(self, directions: FloatArray) -> Self:
         """The components along orthonormal directions : (k, fewer). Their squares never add up to more than |r|²."""
-        projected = copy.copy(self)
-        projected.rows, projected.target = self.rows @ directions, self.target @ directions
-        return projected
+        return self.of_rows(self.rows @ directions, self.target @ directions)
+
+    def of_rows(self, rows: FloatArray, target: FloatArray) -> Self:
+        """Other residuals in the same monomials."""
+        other = copy.copy(self)
+        other.rows, other.target = rows, target
+        return other
 
     def descend(
         self, starts: FloatArray, lower: FloatArray, upper: FloatArray, *, tolerance: float, steps: int, budget: Budget
     ) -> FloatArray:
-        """(points, variables): Levenberg-Marquardt within bounds, until a step gains under ``tolerance`` of |r|²."""
+        """(points, variables): Levenberg-Marquardt within bounds, until a step gains under ``tolerance`` of |r|².
+
+        lower, upper : (variables,), or (points, variables).
+        """
         x = np.clip(starts, lower, upper)
+        lower, upper = np.broadcast_to(lower, x.shape), np.broadcast_to(upper, x.shape)
         residuals, damping, live = self(x), np.full(len(x), FIRST_DAMPING), np.arange(len(x))
         for _ in range(steps):
             if not len(live) or budget.exhausted:
                 break
-            step = self._step(x[live], residuals[live], damping[live], lower, upper)
-            trial = np.clip(x[live] + step, lower, upper)
+            step = self._step(x[live], residuals[live], damping[live], lower[live], upper[live])
+            trial = np.clip(x[live] + step, lower[live], upper[live])
             moved = self(trial)
             before, after = np.square(residuals[live]).sum(axis=1), np.square(moved).sum(axis=1)
             better = after < before

@@ -1,22 +1,26 @@
-"""The accelerator for least-squares fits: it finds incumbents, and settles most boxes without a linear program."""
+"""The accelerator for least-squares fits: it finds incumbents, discards and shrinks boxes, and relaxes the rest."""
 
 import math
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rltphase.base.arrays import BoolArray, FloatArray, IntArray
+from rltphase.base.arrays import FloatArray
 from rltphase.base.budget import Budget
 from rltphase.rlt.accelerator import Boxes, Screening
 from rltphase.rlt.options import SearchOptions
 from rltphase.rlt.program import Program, ResidualFit
-from rltphase.rlt.solvers.guard import GuardedSolver
 from rltphase.rlt.squares.minorant import Minorant
 from rltphase.rlt.squares.multistart import Multistart
 from rltphase.rlt.squares.options import SquaresOptions
 from rltphase.rlt.squares.residuals import Residuals
-from rltphase.rlt.squares.sieve import Sieve, Survivors
+from rltphase.rlt.squares.sieve import Sieve, halves
 from rltphase.rlt.squares.strengthening import Strengthening
+
+if TYPE_CHECKING:
+    from rltphase.rlt.solvers.guard import GuardedSolver
+    from rltphase.rlt.squares.relaxation import SquaresRelaxation
 
 STARTS_PER_VARIABLE = 4
 POLISHED = 3
@@ -28,8 +32,8 @@ SCREEN_AGAIN = 0.4
 """A box that contraction left less of is screened again before it is split."""
 BATCHES_BEFORE_STRENGTHENING = 2
 """An easy program ends within so many boxes, sooner than its semidefinite program would."""
-SMALL_PROGRAM = 150
-"""Up to this many monomials the root is relaxed: it is affordable, and its bound is above the screen's first ones."""
+MOST_RELAXED = 9
+"""Up to this many variables the node solver is used unasked: 8 structure factors, and an unknown scale."""
 NARROW = 1e-7
 """Of the program's box. Narrower boxes go to the node solver: single precision has nothing more to say on them."""
 SINGLE_RANGE = 1e12
@@ -41,7 +45,9 @@ def screen_for(
 ) -> "SquaresScreen | None":
     """The accelerator that the options ask for, if it applies. A root-only search wants the root's relaxation."""
     wanted = options.screening and not search_options.root_only
-    return SquaresScreen(program, options, seed=seed, budget=budget) if wanted and can_screen(program) else None
+    if not wanted or not can_screen(program):
+        return None
+    return SquaresScreen(program, options, search_options, seed=seed, budget=budget)
 
 
 def can_screen(program: Program) -> bool:
@@ -50,7 +56,7 @@ def can_screen(program: Program) -> bool:
     if not isinstance(fit, ResidualFit) or fit.norm != "l2" or all(len(factors) < 2 for factors in fit.monomials):
         return False
     reach = np.maximum(abs(program.lower), abs(program.upper))
-    if not (reach < SINGLE_RANGE ** (1 / max(map(len, fit.monomials)))).all():
+    if program.integer.any() or not (reach < SINGLE_RANGE ** (1 / max(map(len, fit.monomials)))).all():
         return False
     columns = np.linalg.norm(fit.matrix, axis=0)
     size = sum(norm * reach[list(factors)].prod() for norm, factors in zip(columns, fit.monomials, strict=True))
@@ -60,13 +66,19 @@ def can_screen(program: Program) -> bool:
 class SquaresScreen:
     """An ``Accelerator`` for one search of a program that ``can_screen`` accepts.
 
-    Its bounds ignore constraints, so if there are any, each box that survives goes to the node solver.
+    Its bounds ignore constraints, so if there are any, each box that survives goes to the general relaxation.
 
     minima : the local minima that it has come across, in batches.
     """
 
     def __init__(
-        self, program: Program, options: SquaresOptions | None = None, *, seed: int = 0, budget: Budget | None = None
+        self,
+        program: Program,
+        options: SquaresOptions | None = None,
+        search_options: SearchOptions | None = None,
+        *,
+        seed: int = 0,
+        budget: Budget | None = None,
     ) -> None:
         assert isinstance(program.objective, ResidualFit)
         self._program, self._fit, self._options = program, program.objective, options or SquaresOptions()
@@ -75,16 +87,15 @@ class SquaresScreen:
         self.batch_size = int(np.clip(BATCH_MONOMIALS // len(self._fit.monomials), 4, 128))
         self.minima: list[FloatArray] = []
         self._sieve: Sieve | None = None
+        self._relaxation: SquaresRelaxation | None = None
         self._strengthening: Strengthening | None = None
         self._incumbent: FloatArray | None = None
         self._screened = 0
         self._next_restart = float(self.batch_size)
-        # A relaxation costs about as much as screening the square of its monomials in boxes. But only a relaxation
-        # sees constraints: the screen would split an infeasible box with a low objective for ever.
-        interval, monomials = self._options.screened_per_relaxation, len(self._fit.monomials)
-        self._interval = 1 if program.constraints else interval or monomials**2
-        relax_root = interval is None and monomials <= SMALL_PROGRAM
-        self._since_relaxation = self._interval - 1 if relax_root else 0
+        search_options = search_options or SearchOptions()
+        relaxed = search_options.solver != "auto" or len(self._reach) <= MOST_RELAXED
+        self._interval = self._options.screened_per_relaxation or (1 if relaxed else math.inf)
+        self._quadratic, self._splits = search_options.least_squares == "qp", 0
 
     @cached_property
     def _residuals(self) -> Residuals:
@@ -95,7 +106,7 @@ class SquaresScreen:
         return Multistart(self._residuals, self._program.lower, self._program.upper, self._budget)
 
     def screen(
-        self, boxes: Boxes, cutoff: float, incumbent: FloatArray | None, solver: GuardedSolver | None = None
+        self, boxes: Boxes, cutoff: float, incumbent: FloatArray | None, solver: "GuardedSolver | None" = None
     ) -> Screening:
         if not self.minima:
             starts = self._multistart.random_starts(self._rng, STARTS_PER_VARIABLE * len(self._reach))
@@ -109,28 +120,49 @@ class SquaresScreen:
             self._strengthening = Strengthening(self._residuals, self._fit.constant, self._reach, cutoff, best)
             self._sieve = None
         if self._strengthening is None:
-            return self._sift(boxes, cutoff, best)
+            return self._sift(boxes, cutoff, best, solver)
         if self._strengthening.running:  # a round at a time, so that the search reports the bound as it rises
             self._strengthening.advance(cutoff, self._budget)
             return Screening(again=self._strengthening.applied(boxes, cutoff), nodes=0)
         boxes = self._strengthening.applied(boxes, cutoff)
-        return self._sift(boxes, cutoff, best) if len(boxes) else Screening()
+        return self._sift(boxes, cutoff, best, solver) if len(boxes) else Screening()
 
     def _wants_strengthening(self) -> bool:
         return self._options.strengthening and self._screened >= BATCHES_BEFORE_STRENGTHENING * self.batch_size
 
-    def _sift(self, boxes: Boxes, cutoff: float, best: FloatArray) -> Screening:
+    def _sift(self, boxes: Boxes, cutoff: float, best: FloatArray, solver: "GuardedSolver | None") -> Screening:
         self._screened += len(boxes)
         sieve = self._sieve_for(cutoff, best)
         if (survivors := sieve.sift(boxes, cutoff)) is None:
             return Screening()
         left = survivors.boxes
         points = self._candidates(sieve, (left.lower + left.upper) / 2, cutoff)
-        relax = self._for_node_solver(left, survivors)
-        split = ~relax & (survivors.shrinkage >= SCREEN_AGAIN)
-        again = Boxes.join([left[~relax & ~split], *_halves(left[split], survivors.variable[split])])
-        count = int(split.sum())
-        return Screening(again, left[relax], points=points, branched=count, branched_without_solver=count)
+        width = (left.upper - left.lower)[np.arange(len(left)), survivors.variable]
+        narrow = width <= NARROW * (self._program.upper - self._program.lower)[survivors.variable]
+        # Only the general relaxation sees constraints: the screen would split an infeasible box for ever.
+        general = narrow | bool(self._program.constraints)
+        split = ~general & (survivors.shrinkage >= SCREEN_AGAIN)
+        parents, variable, again = left[split], survivors.variable[split], left[~general & ~split]
+        if self._interval == 1 and solver is not None and self._relaxation is None and len(again):
+            again = self._relaxed(sieve, again, cutoff, solver)  # the paper's single linearization
+        if self._interval == 1 and self._options.contraction and len(parents):
+            shaved, whole = sieve.shave(parents, variable, cutoff)
+            parents, variable, again = parents[whole], variable[whole], Boxes.join([again, shaved])
+        due = ((self._splits + 1 + np.arange(len(parents))) % self._interval == 0) & (solver is not None)
+        self._splits += len(parents)
+        if solver is not None and due.any():
+            parents.bound[due] = self._relaxed(sieve, parents[due], cutoff, solver).bound
+        if self._budget.exhausted:  # the node solver may have been cut short
+            return Screening(again=left, points=points)
+        alive = parents.bound < cutoff
+        again = Boxes.join([again, halves(parents[alive], variable[alive])])
+        counts = int(alive.sum()), int((alive & ~due).sum())
+        return Screening(again, left[general], points=points, branched=counts[0], branched_without_solver=counts[1])
+
+    def _relaxed(self, sieve: Sieve, boxes: Boxes, cutoff: float, solver: "GuardedSolver") -> Boxes:
+        if self._relaxation is None:
+            self._relaxation = sieve.relaxation(quadratic=self._quadratic)
+        return Boxes(boxes.lower, boxes.upper, self._relaxation.bounds(boxes, cutoff, solver))
 
     def _sieve_for(self, cutoff: float, best: FloatArray) -> Sieve:
         """What counts as small depends on the cutoff, so the sieve is rebuilt when that has come much closer."""
@@ -138,6 +170,7 @@ class SquaresScreen:
             stronger = self._strengthening and self._strengthening.minorant(float(self._program.value(best)) - cutoff)
             minorant = stronger or Minorant(self._residuals, self._fit.constant)
             self._sieve, self._incumbent = Sieve(minorant, self._reach, cutoff, self._options), None
+            self._relaxation = None
         if self._incumbent is None or (best != self._incumbent).any():
             self._incumbent = best
             self._sieve.make_exact_at(best)
@@ -160,20 +193,3 @@ class SquaresScreen:
     def _descend(self, starts: FloatArray) -> FloatArray:
         self.minima.append(self._multistart.minima(starts, POLISHED))
         return self.minima[-1]
-
-    def _for_node_solver(self, boxes: Boxes, survivors: Survivors) -> BoolArray:
-        """The boxes that the screen cannot split, and at intervals the one with the weakest bound."""
-        width = (boxes.upper - boxes.lower)[np.arange(len(boxes)), survivors.variable]
-        chosen = width <= NARROW * (self._program.upper - self._program.lower)[survivors.variable]
-        due, self._since_relaxation = divmod(self._since_relaxation + len(boxes), self._interval)
-        chosen[np.argsort(boxes.bound, kind="stable")[:due]] = True
-        return chosen
-
-
-def _halves(boxes: Boxes, variable: IntArray) -> tuple[Boxes, Boxes]:
-    at = np.arange(boxes.lower.shape[1]) == variable[:, None]
-    middle = (boxes.lower + boxes.upper) / 2
-    return (
-        Boxes(boxes.lower, np.where(at, middle, boxes.upper), boxes.bound),
-        Boxes(np.where(at, middle, boxes.lower), boxes.upper, boxes.bound),
-    )

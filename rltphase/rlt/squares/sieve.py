@@ -1,24 +1,23 @@
 """One pass over a batch of boxes: bound them, discard or contract them, and choose where to split."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rltphase.base.arrays import FloatArray, IntArray
+from rltphase.base.arrays import BoolArray, FloatArray, IntArray
 from rltphase.rlt.accelerator import Boxes
-from rltphase.rlt.squares.duals import contracted, reweighted
+from rltphase.rlt.squares.duals import FIRST_ALIGNMENT, LEAST_ALIGNMENT, REWEIGHTINGS, contracted, reweighted
 from rltphase.rlt.squares.enclosure import TaylorModel, dominant_monomials
 from rltphase.rlt.squares.minorant import Minorant
 from rltphase.rlt.squares.options import SquaresOptions
 from rltphase.rlt.squares.subspace import Subspace, extended
 
-REWEIGHTINGS = 4
-FIRST_ALIGNMENT = 0.1
-"""The cosine between the multipliers and a generator that is assumed before any is known."""
-LEAST_ALIGNMENT = 0.005
-"""Added to each measured cosine: a weight of zero would keep its product at zero for good."""
+if TYPE_CHECKING:
+    from rltphase.rlt.squares.relaxation import SquaresRelaxation
+
 BLAME_ALIGNMENT = 0.01
-"""The same when choosing a variable: a term that these multipliers avoid still confines the choice of them."""
+"""Added to each cosine when choosing a variable: a term that the multipliers avoid still confines their choice."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +26,13 @@ class Survivors:
 
     shrinkage : (boxes,) the share of the volume that contraction left.
     variable : (boxes,) whose width costs the bound most.
+    rows : (boxes,) which of the batch each was.
     """
 
     boxes: Boxes
     shrinkage: FloatArray
     variable: IntArray
+    rows: IntArray
 
 
 class Sieve:
@@ -58,6 +59,23 @@ class Sieve:
         """Add the direction that makes the projected residual as long as the whole one at a point."""
         self._directions = extended(self._directions, self._minorant.residuals(point))
         self._model = self._model.of(self._minorant.residuals.projected(self._directions))
+
+    def relaxation(self, *, quadratic: bool) -> "SquaresRelaxation":
+        """The node solver's problem, in the directions that the sieve has now."""
+        from rltphase.rlt.squares.relaxation import SquaresRelaxation  # Pyomo is slow to import
+
+        return SquaresRelaxation(self._minorant, self._model, float(np.sqrt(self._depth)), quadratic=quadratic)
+
+    def shave(self, boxes: Boxes, variable: IntArray, cutoff: float) -> tuple[Boxes, BoolArray]:
+        """Probe both halves of each box in its ``variable`` (boxes,), which costs far less than a node problem.
+
+        Returns what is left of the boxes that lose a half, and (boxes,) which lose neither.
+        """
+        if (survivors := self.sift(halves(boxes, variable), cutoff)) is None:
+            return boxes[:0], np.zeros(len(boxes), dtype=bool)
+        parent = survivors.rows % len(boxes)
+        whole = np.bincount(parent, minlength=len(boxes)) == 2
+        return survivors.boxes[~whole[parent]], whole
 
     def sift(self, boxes: Boxes, cutoff: float) -> Survivors | None:
         """None if no box can hold a point below the cutoff."""
@@ -89,4 +107,13 @@ class Sieve:
         left = np.flatnonzero(((low <= high) & (lower <= upper)).all(axis=1))
         if not len(left):
             return None
-        return Survivors(Boxes(lower, upper, bound)[left], width.prod(axis=1)[left], blame.argmax(axis=1)[left])
+        boxes = Boxes(lower, upper, bound)[left]
+        return Survivors(boxes, width.prod(axis=1)[left], blame.argmax(axis=1)[left], rows[left])
+
+
+def halves(boxes: Boxes, variable: IntArray) -> Boxes:
+    """The lower half of each box in its ``variable`` (boxes,), then the upper halves."""
+    at = np.arange(boxes.lower.shape[1]) == variable[:, None]
+    middle = (boxes.lower + boxes.upper) / 2
+    lower = Boxes(boxes.lower, np.where(at, middle, boxes.upper), boxes.bound)
+    return Boxes.join([lower, Boxes(np.where(at, middle, boxes.lower), boxes.upper, boxes.bound)])

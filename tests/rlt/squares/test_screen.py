@@ -75,7 +75,7 @@ def test_a_constraint_that_excludes_every_free_minimum_does_not_stall_the_search
 def test_all_four_minima_of_himmelblau_are_listed_from_none():
     program = Program(("x", "y"), [-5, -5], [5, 5], HIMMELBLAU)
     basins = find_basins(program, 3.0, np.empty((0, 2)), SearchOptions(), SquaresOptions(), seed=0, budget=Budget())
-    assert basins.complete
+    assert basins.search.complete
     np.testing.assert_allclose(sorted(basins.minima.tolist()), HIMMELBLAU_MINIMA, atol=1e-4)
     points = samples(np.random.default_rng(0), program.lower, program.upper, 200_000)
     below = points[program.value(points) < 3.0]
@@ -85,7 +85,9 @@ def test_all_four_minima_of_himmelblau_are_listed_from_none():
 
 def test_a_listing_that_was_cut_short_says_so():
     program, options = Program(("x", "y"), [-5, -5], [5, 5], HIMMELBLAU), SearchOptions(node_limit=2)
-    assert not find_basins(program, 3.0, np.empty((0, 2)), options, SquaresOptions(), seed=0, budget=Budget()).complete
+    assert not find_basins(
+        program, 3.0, np.empty((0, 2)), options, SquaresOptions(), seed=0, budget=Budget()
+    ).search.complete
 
 
 def test_what_single_precision_cannot_hold_is_not_screened():
