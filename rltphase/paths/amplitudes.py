@@ -1,15 +1,17 @@
 """The exit wave of each beam as a polynomial in the structure factors, one order of scattering after another."""
 
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
 from sympy.polys.rings import PolyElement
 
 from rltphase.base.arrays import ComplexArray, FloatArray, IntArray
+from rltphase.base.budget import Budget
 from rltphase.crystal.geometry import Geometry
 from rltphase.paths.algebra import Beam, FactorAlgebra
 from rltphase.paths.coefficients import DepthRule
@@ -17,6 +19,15 @@ from rltphase.paths.coefficients import DepthRule
 ORIGIN: Beam = (0, 0, 0)
 CHUNK_ELEMENTS = 400_000
 """Complex numbers in the largest work array: few enough to stay near the cache."""
+Item = TypeVar("Item")
+
+
+def polled(items: Iterable[Item], budget: Budget | None) -> Iterator[Item]:
+    """The items, or ``TimeoutError`` once the budget has ended."""
+    for item in items:
+        if budget is not None and budget.exhausted:
+            raise TimeoutError
+        yield item
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +52,7 @@ class ExitWaves:
     terms : the (disc index, monomial) of each coefficient, by rising order.
     """
 
-    def __init__(self, algebra: FactorAlgebra, discs: IntArray, events: int) -> None:
+    def __init__(self, algebra: FactorAlgebra, discs: IntArray, events: int, budget: Budget | None = None) -> None:
         self.discs = discs
         self._disc_index = {tuple(hkl): index for index, hkl in enumerate(discs.tolist())}
         self._beam_index: dict[Beam, int] = {ORIGIN: 0}
@@ -51,7 +62,7 @@ class ExitWaves:
         self._orders: list[_Order] = []
         inner = [(ORIGIN, algebra.one)]
         for useful in reversed(_beams_within_reach(algebra, set(self._disc_index), events)):
-            inner = self._add_order(algebra, inner, useful)
+            inner = self._add_order(algebra, inner, useful, budget)
         self.beams = np.array(list(self._beam_index))
 
     def coefficients(self, geometry: Geometry, tilt_mrad: FloatArray, thickness_nm: float) -> ComplexArray:
@@ -76,12 +87,12 @@ class ExitWaves:
             waves = rule.scatter(source.reshape(-1, tilts, nodes), free_waves[order.beam])
 
     def _add_order(
-        self, algebra: FactorAlgebra, earlier: list[tuple[Beam, PolyElement]], useful: set[Beam]
+        self, algebra: FactorAlgebra, earlier: list[tuple[Beam, PolyElement]], useful: set[Beam], budget: Budget | None
     ) -> list[tuple[Beam, PolyElement]]:
         """Scatter each earlier term once more. Returns the terms in the ``useful`` beams, for the next order."""
         times = cache(operator.mul)
         leaving, onward = _Sums(), _Sums()
-        for column, (beam, monomial) in enumerate(earlier):
+        for column, (beam, monomial) in enumerate(polled(earlier, budget)):
             for step in algebra.steps:
                 target = tuple(map(operator.sub, beam, step.hkl))
                 if (disc := self._disc_index.get(target)) is not None:

@@ -12,10 +12,11 @@ from scipy import sparse
 from sympy.polys.rings import PolyElement
 
 from rltphase.base.arrays import FloatArray, IntArray
+from rltphase.base.budget import Budget
 from rltphase.crystal.geometry import Geometry
 from rltphase.crystal.symmetry import FactorBasis
 from rltphase.paths.algebra import FactorAlgebra
-from rltphase.paths.amplitudes import ExitWaves
+from rltphase.paths.amplitudes import ExitWaves, polled
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,17 +38,18 @@ class IntensitySeries:
     invariants : SymPy polynomials in x with integer coefficients, each of one degree.
     """
 
-    def __init__(self, basis: FactorBasis, discs: IntArray, q_max: int) -> None:
-        self._algebra = FactorAlgebra(basis)
+    def __init__(self, basis: FactorBasis, discs: IntArray, q_max: int, budget: Budget | None = None) -> None:
+        """Raises ``TimeoutError`` if the budget ends first."""
+        self.q_max, self._algebra = q_max, FactorAlgebra(basis)
         # Each path interferes with one of at least one event, except in the direct beam.
-        self._waves = ExitWaves(self._algebra, discs, q_max - 1 if discs.any(axis=1).all() else q_max)
+        self._waves = ExitWaves(self._algebra, discs, q_max - 1 if discs.any(axis=1).all() else q_max, budget)
         self.invariants: list[PolyElement] = []
         self._parts: dict[PolyElement, list[tuple[int, complex]]] = {}
         self._conjugate = cache(self._algebra.conjugate)
         by_disc: list[defaultdict[int, list[int]]] = [defaultdict(list) for _ in discs]
         for index, (disc, monomial) in enumerate(self._waves.terms):
             by_disc[disc][sum(monomial.LM)].append(index)
-        self._discs = [self._interference(by_order, q_max) for by_order in by_disc]
+        self._discs = [self._interference(by_order, q_max) for by_order in polled(by_disc, budget)]
 
     @cached_property
     def monomials(self) -> tuple[tuple[int, ...], ...]:
@@ -72,9 +74,13 @@ class IntensitySeries:
         for disc in self._discs:
             yield disc.columns, (disc.mixing @ (waves[disc.left] * waves[disc.right].conj())).real.T
 
+    def values(self, x: FloatArray) -> FloatArray:
+        """(..., invariants) at the unknowns x : (..., unknowns)."""
+        return (self.expansion @ np.array([x[..., list(monomial)].prod(axis=-1) for monomial in self.monomials])).T
+
     def intensities(self, geometry: Geometry, tilt_mrad: FloatArray, thickness_nm: float, x: FloatArray) -> FloatArray:
         """(tilts, discs): fractions of the incident intensity at the unknowns x."""
-        values = self.expansion @ np.array([x[list(monomial)].prod() for monomial in self.monomials])
+        values = self.values(x)
         designs = self.designs(geometry, tilt_mrad, thickness_nm)
         return np.column_stack([design @ values[columns] for columns, design in designs])
 

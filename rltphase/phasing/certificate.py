@@ -43,6 +43,7 @@ class PolynomialSolution:
     rivals : other distinct minima, best first. ``rival_ratios`` holds each one's objective over the optimum.
     complete_within : the factor of the optimum within which the rivals are proved to be all, or None.
     shortlist : how many solutions lie within that factor: the optimum and the first rivals. None without a proof.
+    near : the share of its amplitude by which a settled factor can differ from that of a listed solution.
     unsettled : (k, 3) one reflection of each equivalent set whose sign the shortlist leaves open.
     phase_disagreements : (k, 3) the reflections whose refined phase differs from the one here.
     """
@@ -57,4 +58,5 @@ class PolynomialSolution:
     complete_within: float | None = None
     phase_disagreements: IntArray = field(default_factory=lambda: np.empty((0, 3), dtype=np.int64))
     shortlist: int | None = None
+    near: float | None = None
     unsettled: IntArray = field(default_factory=lambda: np.empty((0, 3), dtype=np.int64))

@@ -22,6 +22,11 @@ SAME_ORIGIN = 0.02
 def certificate_of(thin: ThinSolution) -> Certificate:
     search = thin.search
     trace = [(step.seconds, step.bound, step.objective) for step in search.statistics.trace]
+    statistics = {name: value for name, value in asdict(search.statistics).items() if name != "trace"}
+    if (listing := thin.listing) is not None:
+        splits = {name: getattr(listing.statistics, name) for name in ("branched", "branched_without_solver")}
+        statistics["shortlist"] = {"complete": listing.complete, "nodes": listing.nodes, "seconds": listing.seconds}
+        statistics["shortlist"] |= splits
     return Certificate(
         status=search.status,
         objective=search.objective,
@@ -31,7 +36,9 @@ def certificate_of(thin: ThinSolution) -> Certificate:
         seconds=search.seconds,
         covers=thin.covers,
         trace=np.array(trace, dtype=float).reshape(-1, 3),
-        statistics={name: value for name, value in asdict(search.statistics).items() if name != "trace"},
+        statistics=statistics,
+        branched=search.statistics.branched,
+        branched_without_solver=search.statistics.branched_without_solver,
     )
 
 
@@ -39,16 +46,19 @@ def polynomial_solution(
     thin: ThinSolution, q_max: int, geometry: Geometry, refined: StructureFactors
 ) -> PolynomialSolution:
     """The optimum and its rivals, on the origin of the refined answer."""
-    factors = _on_origin_of(refined, thin.factors, geometry)
+    factors, proved = _on_origin_of(refined, thin.factors, geometry), thin.shortlist
     return PolynomialSolution(
         factors=factors,
         thickness_nm=thin.thickness_nm,
-        q_max=q_max,
+        q_max=min(q_max, thin.q_max),
         unknowns=thin.unknowns,
-        monomials=thin.monomials,
+        monomials=len(thin.program.objective_monomials),
         rivals=tuple(_on_origin_of(refined, rival, geometry) for rival in thin.rivals),
         rival_ratios=thin.rival_ratios,
-        complete_within=thin.complete_within,
+        complete_within=proved.within if proved else None,
+        shortlist=proved.size if proved else None,
+        near=proved.near if proved else None,
+        unsettled=proved.unsettled if proved else factors.hkl[:0],
         phase_disagreements=_phase_disagreements(factors, refined),
     )
 

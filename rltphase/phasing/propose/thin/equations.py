@@ -1,105 +1,87 @@
-"""The weighted equations I = Φw, one for each measured point, and their exact compression."""
+"""The weighted equations I = Φw, one for each measured point, and their exact compression.
 
-from collections.abc import Iterator
+What the series leaves out enters as further curves with Gaussian coefficients. Those are linear, so they are
+eliminated here and cost the search nothing.
+"""
+
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from rltphase.base.arrays import FloatArray, IntArray
 from rltphase.base.budget import Budget
-from rltphase.base.errors import InputError
 from rltphase.data.dataset import Dataset
-from rltphase.phasing.estimate.kinematic import KinematicFit
-from rltphase.phasing.propose.thin.outer import OuterTriplets
 
 if TYPE_CHECKING:
     from rltphase.paths.series import IntensitySeries
 
-WEAK_DISC = 0.02
-"""Of the mean diffracted intensity. Weaker discs get no more weight than this one: they are mostly noise."""
-MODEL_ERROR = 0.03
-"""The relative error of a truncated series, against which a measured ``sigma`` is weighed."""
-COHERENT_ERROR = 0.6
-"""The share of ``MODEL_ERROR`` that may lie in one shape of curve, and so does not average out over the tilts.
-
-It weighs the prior of the outer triplets. Much less, and they absorb the recorded triplets' signal too.
-"""
 TILTS_AT_ONCE = 64
 RANK_TOLERANCE = 1e-12
 
 
+class Curves(NamedTuple):
+    """One disc of the series: its invariants (k,), and their coefficients (tilts, k)."""
+
+    columns: IntArray
+    design: FloatArray
+
+
+class DiscError(NamedTuple):
+    """A disc's intensity less the series' mean error, and how far that may still be from the series.
+
+    intensity, weights : (tilts,) in the data's unit, and its inverse; both zero where nothing was measured.
+    own, shared : (tilts, any) curves with standard normal coefficients: the disc's own, and the same in all discs.
+    """
+
+    intensity: FloatArray
+    weights: FloatArray
+    own: FloatArray
+    shared: FloatArray
+
+
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """Rows of [coefficients of the invariants | weighted intensity in the data's unit].
+    """Rows of [shared curves | coefficients of the invariants | intensity in the data's unit].
 
-    varying : (rows, invariants + 1) what is left when a constant under each disc is free.
-    level : (discs, invariants + 1) the rows that those constants would absorb.
-    tilts : how many went in.
+    varying : what is left when a constant under each disc is free.
+    level : one row for each disc, which those constants would absorb.
     """
 
     varying: FloatArray
     level: FloatArray
-    tilts: int
+    shared: int
+
+    @classmethod
+    def of(cls, curves: Iterable[Curves], errors: Iterable[DiscError], invariants: int) -> "Equations":
+        """Triangularise each disc's equations, dropping the rows that its own curves absorb, then stack the discs."""
+        varying, level = [], []
+        for (columns, design), (intensity, weights, own, shared) in zip(curves, errors, strict=True):
+            table = np.column_stack([own, np.ones(len(design)), shared, design, intensity]) * weights[:, None]
+            triangle, count = _without_first(table, own.shape[1]), shared.shape[1]
+            spread = np.zeros((len(triangle), count + invariants + 1))
+            spread[:, [*range(count), *(count + columns), -1]] = triangle[:, 1:]
+            level.append(spread[0].copy())
+            varying.append(spread[1:])
+            if sum(map(len, varying)) > 3 * spread.shape[1]:
+                varying = [_without_first(np.vstack(varying), 0)]
+        return cls(np.vstack(varying), np.array(level), count)
 
     def rows(self, *, background: bool) -> FloatArray:
-        return self.varying if background else np.vstack([self.varying, self.level])
+        """(rows, invariants + 1)."""
+        return _without_first(self.varying if background else np.vstack([self.varying, self.level]), self.shared)
 
 
-def point_weights(dataset: Dataset) -> FloatArray:
-    """(tilts, diffracted discs): 1/√(the disc's mean), as for counts, less where ``sigma`` is large, 0 at NaN.
-
-    Unweighted, the truncation error of the strongest discs would outweigh all that the weak ones say.
-    """
-    intensity, seen = dataset.intensity[:, dataset.diffracted], dataset.measured[:, dataset.diffracted]
-    means = np.where(seen, abs(intensity), 0).sum(axis=0, dtype=float) / np.maximum(seen.sum(axis=0), 1)
-    variance = np.broadcast_to(MODEL_ERROR**2 * means.mean() * (means + WEAK_DISC * means.mean()), seen.shape)
-    if dataset.sigma is not None:
-        sigma = dataset.sigma[:, dataset.diffracted].astype(float)
-        variance, seen = variance + np.nan_to_num(sigma) ** 2, seen & ~np.isnan(sigma)
-        if not seen.any():
-            raise InputError("there is nothing to fit: every diffracted intensity lacks its sigma")
-    return seen / np.sqrt(variance)
-
-
-def weighted_blocks(
-    series: "IntensitySeries", dataset: Dataset, thickness_nm: float, weights: FloatArray, rows: slice
-) -> Iterator[tuple[IntArray, FloatArray]]:
-    """For each disc, its invariants (k,) and the weighted table (tilts, k + 2) of [1 | coefficients | intensity]."""
-    observed = np.nan_to_num(dataset.intensity[rows][:, dataset.diffracted])
-    for disc, (columns, design) in enumerate(series.designs(dataset.geometry, dataset.tilt_mrad[rows], thickness_nm)):
-        yield columns, np.column_stack([np.ones(len(design)), design, observed[:, disc]]) * weights[rows, disc, None]
-
-
-def accumulate(
-    series: "IntensitySeries", dataset: Dataset, kinematic: KinematicFit, outer: OuterTriplets, budget: Budget
-) -> Equations:
-    """Triangularise each disc's equations, dropping the rows that its outer triplets absorb, then stack the discs.
-
-    An exhausted budget leaves out the remaining tilts.
-    """
-    weights, width = point_weights(dataset), len(series.invariants) + 1
-    discs: dict[int, tuple[IntArray, FloatArray]] = {}
-    for first in range(0, len(weights), TILTS_AT_ONCE):
-        rows = slice(first, min(first + TILTS_AT_ONCE, len(weights)))
-        nuisances = outer.designs(dataset, kinematic.thickness_nm, rows)
-        blocks = weighted_blocks(series, dataset, kinematic.thickness_nm, weights, rows)
-        for disc, (columns, table) in enumerate(blocks):
-            table = np.hstack([kinematic.scale * nuisances[disc] * weights[rows, disc, None], table])
-            discs[disc] = columns, _stacked(discs[disc][1], table) if disc in discs else table
+def disc_curves(series: "IntensitySeries", dataset: Dataset, thickness_nm: float, budget: Budget) -> list[Curves]:
+    """For each diffracted disc. An exhausted budget leaves out the remaining tilts."""
+    chunks = []
+    for tilts in np.split(dataset.tilt_mrad, range(TILTS_AT_ONCE, len(dataset.tilt_mrad), TILTS_AT_ONCE)):
+        chunks.append(list(series.designs(dataset.geometry, tilts, thickness_nm)))
         if budget.exhausted:
             break
-    varying: FloatArray = np.zeros((0, width))
-    level = np.zeros((len(discs), width))
-    for disc, (columns, table) in discs.items():
-        free = table.shape[1] - len(columns) - 2
-        prior = COHERENT_ERROR * np.sqrt(rows.stop) * np.eye(free, table.shape[1])
-        triangle = _triangle(np.vstack([prior, table]))[free:, free:]
-        spread = np.zeros((len(triangle), width))
-        spread[:, [*columns, -1]] = triangle[:, 1:]
-        level[disc], varying = spread[0], _stacked(varying, spread[1:])
-    return Equations(varying, level, rows.stop)
+    return [Curves(disc[0][0], np.vstack([design for _, design in disc])) for disc in zip(*chunks, strict=True)]
 
 
 def compress(design: FloatArray, observed: FloatArray) -> tuple[FloatArray, FloatArray, float]:
@@ -110,11 +92,6 @@ def compress(design: FloatArray, observed: FloatArray) -> tuple[FloatArray, Floa
     return r[:rank, np.argsort(order)], target, float(np.square(observed - q[:, :rank] @ target).sum())
 
 
-def _stacked(rows: FloatArray, more: FloatArray) -> FloatArray:
-    """Both sets of rows, or a triangle with the same Gram matrix once they are many."""
-    rows = np.vstack([rows, more])
-    return _triangle(rows) if len(rows) > 3 * rows.shape[1] else rows
-
-
-def _triangle(rows: FloatArray) -> FloatArray:
-    return np.asarray(np.linalg.qr(rows, mode="r"))
+def _without_first(rows: FloatArray, count: int) -> FloatArray:
+    """A triangle for the other columns, once the first ``count`` have their best standard normal coefficients."""
+    return np.asarray(np.linalg.qr(np.vstack([np.eye(count, rows.shape[1]), rows]), mode="r"))[count:, count:]

@@ -4,20 +4,27 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import gemmi
 import numpy as np
 from scipy import sparse
 
 from rltphase.base.arrays import BoolArray, FloatArray, IntArray
+from rltphase.base.budget import Budget
+from rltphase.base.errors import InputError
 from rltphase.crystal.factors import StructureFactors
+from rltphase.crystal.origin import FixedOrigin, fix_origin, keep_unknowns
 from rltphase.crystal.symmetry import FactorBasis
+from rltphase.data.dataset import Dataset
 from rltphase.paths.names import unknown_names
-from rltphase.phasing.propose.thin.origin import FixedOrigin, keep_unknowns
+from rltphase.phasing.estimate.kinematic import KinematicFit
 from rltphase.rlt.polynomial import Monomial
 
 if TYPE_CHECKING:
     from rltphase.paths.series import IntensitySeries
 
 STRENGTH = "strength"
+SMALLEST_UNIT = 0.02
+"""Of the strongest amplitude, so that an empty disc still leaves its factor some room."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +45,22 @@ class PolynomialModel:
     kept: BoolArray
     scale: float
     free_scale: bool
+
+    @classmethod
+    def of(
+        cls, dataset: Dataset, kinematic: KinematicFit, group: gemmi.SpaceGroup | None, q_max: int, budget: Budget
+    ) -> "PolynomialModel":
+        """Of degree 2, which takes no time, if the budget ends before the polynomials are written."""
+        from rltphase.paths.series import IntensitySeries  # SymPy is slow to import
+
+        basis = FactorBasis.of(dataset.hkl, group)
+        origin = fix_origin(basis, abs(kinematic.factors.at(basis.hkl)))
+        try:
+            series = IntensitySeries(origin.basis, dataset.hkl[dataset.diffracted], q_max, budget)
+        except TimeoutError:
+            series = IntensitySeries(origin.basis, dataset.hkl[dataset.diffracted], 2)
+        kept, free_scale = np.ones(origin.basis.size, dtype=bool), series.q_max > 2 and not kinematic.scale_measured
+        return cls(series, origin, units(origin.basis, kinematic), kept, kinematic.scale, free_scale)
 
     @cached_property
     def basis(self) -> FactorBasis:
@@ -85,3 +108,16 @@ class PolynomialModel:
     @cached_property
     def _live_invariants(self) -> IntArray:
         return np.flatnonzero(np.diff(self.series.expansion[:, self._live_monomials].indptr))
+
+
+def units(basis: FactorBasis, kinematic: KinematicFit) -> FloatArray:
+    amplitude = set_means(basis, abs(kinematic.factors.at(basis.hkl)), kinematic.measured)
+    if not amplitude.max() > 0:
+        raise InputError("none of the reflections that the space group allows shows a kinematic curve")
+    return np.maximum(amplitude, SMALLEST_UNIT * amplitude.max())
+
+
+def set_means(basis: FactorBasis, values: FloatArray, measured: BoolArray) -> FloatArray:
+    """(unknowns,): the mean of ``values`` (n,) over each unknown's equivalent reflections that are ``measured``."""
+    members = abs(basis.matrix)
+    return (values * measured) @ members / np.maximum(measured @ members, 1)

@@ -1,9 +1,7 @@
-"""Steps 2 and 3: build the polynomial program, certify its optimum, and collect the rivals."""
+"""Steps 2 and 3: build the polynomial program, certify its optimum, and prove which solutions come close."""
 
 import logging
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import gemmi
 import numpy as np
@@ -13,44 +11,45 @@ from rltphase.base.errors import InputError
 from rltphase.crystal.factors import StructureFactors
 from rltphase.data.dataset import Dataset
 from rltphase.phasing.estimate.kinematic import KinematicFit
-from rltphase.phasing.propose.thin.program import ThinProgram, build_program
-from rltphase.phasing.propose.thin.rivals import Rival, distinct_rivals, resolution
+from rltphase.phasing.propose.thin.program import build_program
 from rltphase.phasing.propose.thin.settings import ThinSettings
+from rltphase.phasing.propose.thin.shortlist import Shortlist, distinct_solutions, resolution
 from rltphase.phasing.propose.thin.statement import statement
 from rltphase.rlt.options import SearchOptions
 from rltphase.rlt.program import Program
 from rltphase.rlt.search import search
-from rltphase.rlt.solution import Solution
+from rltphase.rlt.solution import Cover, Map, Solution
 from rltphase.rlt.squares.basins import find_basins
 from rltphase.rlt.squares.screen import can_screen, screen_for
 
 logger = logging.getLogger(__name__)
 
-MAX_WIDENINGS = 4
-MAX_RIVALS = 8
-CLOSE_RIVAL = 3.0
-"""Beyond the runner-up, rivals above this factor of the optimum are not worth refining."""
+UNPROVED_RIVALS = 8
+"""How many of the minima that were met are kept where there is no margin to choose them by."""
+UNASKED_SECONDS = 60.0
+"""Without a time limit, how long a shortlist that nobody asked for may take beyond the time of the certificate."""
 
 
 @dataclass(frozen=True, eq=False)
 class ThinSolution:
     """The best point of the polynomial program.
 
-    rivals, rival_ratios : other local minima, best first, and each one's objective over the optimum.
-    complete_within : the factor of the optimum within which the rivals are proved to be all, or None.
-    search : how the search ended. ``covers`` says what it proves.
+    rivals, rival_ratios : the rest of the shortlist, or else the runner-up; and each one's objective over the optimum.
+    shortlist : None unless it was proved. ``listing`` is the search for that proof, if there was one.
+    search : how the search for the optimum ended. ``covers`` says what both prove.
     """
 
     factors: StructureFactors
     thickness_nm: float
     rivals: tuple[StructureFactors, ...]
     rival_ratios: tuple[float, ...]
-    complete_within: float | None
+    shortlist: Shortlist | None
     search: Solution
+    listing: Cover | None
     program: Program
     covers: str
+    q_max: int
     unknowns: int
-    monomials: int
 
 
 def solve_thin(
@@ -62,62 +61,44 @@ def solve_thin(
     *,
     seed: int,
     budget: Budget,
-    map: Callable[..., Iterable[Any]] = map,
+    map: Map = map,
 ) -> ThinSolution:
     if settings.unique_within is not None and settings.norm != "l2":
         raise InputError(f"unique_within needs the norm l2, not {settings.norm}")
     budget = budget.within(search_options.time_limit)
     thin = build_program(dataset, kinematic, group, settings, budget=budget)
-    thin, solution = _certify(thin, settings, search_options, seed, budget)
-    best, points, covers = thin.starts[0], thin.starts, statement(thin, solution, group.xhm() if group else None)
+    program, model = thin.program, thin.model
+    screen = screen_for(program, settings.squares, search_options, seed=seed, budget=budget)
+    solution = search(program, search_options, budget=budget, starts=thin.starts[:1], accelerator=screen, map=map)
+    best = solution.point
+    assert best is not None  # the program has no constraints, so the start is feasible
+    points = np.vstack([best, thin.starts, *(screen.minima if screen else ())])
 
-    basins, within = None, settings.unique_within
-    if within is not None and solution.status == "optimal" and can_screen(thin.program):
-        level = within * float(thin.program.value(best))
-        logger.info("Listing every solution below %.6g", level)
-        basins = find_basins(thin.program, level, points, search_options, settings.squares, seed=seed, budget=budget)
-        points = np.vstack([points, basins.minima])
-    rivals = distinct_rivals(thin, dataset.geometry, best, points, budget)
-    factors, rivals = thin.model.factors(best), _worth_listing(rivals, within)
-    if basins is not None and basins.complete:
-        reach = resolution(thin, dataset.geometry, basins, [factors, *(rival.factors for rival in rivals)])
-        covers += (
-            f" Every point within a factor of {within:g} of the optimum is a listed solution, up to a shift of origin"
-            f" and to {np.ceil(100 * reach) / 100:.2f} times the kinematic amplitude in each factor."
+    within, basins = settings.unique_within or thin.margin, None
+    wanted = settings.unique_within is not None or (settings.shortlist and not search_options.root_only)
+    if within is not None and wanted and solution.status == "optimal" and can_screen(program):
+        logger.info("Listing every solution within %.2f times the optimum", within)
+        unasked = settings.unique_within is None and budget.remaining == np.inf
+        limit = budget.within(solution.seconds + UNASKED_SECONDS if unasked else None)
+        level, near = within * float(program.value(best)), resolution(thin, dataset.geometry)
+        basins = find_basins(
+            program, level, points, search_options, settings.squares, resolution=near, seed=seed, budget=limit, map=map
         )
+        points = np.vstack([points, basins.minima])
+    solutions, ratios = distinct_solutions(thin, dataset.geometry, best, points, budget)
+    size, shortlist = 1 + UNPROVED_RIVALS if within is None else sum(ratio <= within for ratio in ratios), None
+    if within is not None and basins is not None and basins.search.complete:
+        shortlist = Shortlist.of(thin, dataset.geometry, basins, solutions[:size], within)
     return ThinSolution(
-        factors=factors,
+        factors=solutions[0],
         thickness_nm=thin.thickness_nm,
-        rivals=tuple(rival.factors for rival in rivals),
-        rival_ratios=tuple(rival.ratio for rival in rivals),
-        complete_within=within if basins is not None and basins.complete else None,
+        rivals=tuple(solutions[1 : max(size, 2)]),
+        rival_ratios=tuple(ratios[1 : max(size, 2)]),
+        shortlist=shortlist,
         search=solution,
-        program=thin.program,
-        covers=covers,
-        unknowns=thin.model.basis.size,
-        monomials=len(thin.model.monomials),
+        listing=None if basins is None else basins.search,
+        program=program,
+        covers=statement(thin, solution, shortlist, group.xhm() if group else None),
+        q_max=model.series.q_max,
+        unknowns=model.basis.size,
     )
-
-
-def _worth_listing(rivals: list[Rival], within: float | None) -> list[Rival]:
-    """The runner-up, the next few if they are close, and all that the user asked for."""
-    close = sum(rival.ratio < CLOSE_RIVAL for rival in rivals[:MAX_RIVALS])
-    asked = sum(rival.ratio <= (within or 0) for rival in rivals)
-    return rivals[: max(1, close, asked)]
-
-
-def _certify(
-    thin: ThinProgram, settings: ThinSettings, options: SearchOptions, seed: int, budget: Budget
-) -> tuple[ThinProgram, Solution]:
-    """Search, and again with wider bounds while the optimum touches one. The optimum then leads the ``starts``."""
-    for widenings in range(MAX_WIDENINGS + 1):
-        screen = screen_for(thin.program, settings.squares, options, seed=seed, budget=budget)
-        solution = search(thin.program, options, budget=budget, starts=thin.starts[:1], accelerator=screen)
-        assert solution.point is not None  # the program has no constraints, so the start is feasible
-        thin = replace(thin, starts=np.vstack([solution.point, thin.starts, *(screen.minima if screen else ())]))
-        touched = thin.touched(solution.point)
-        if not touched.any() or solution.status != "optimal" or widenings == MAX_WIDENINGS:
-            break
-        logger.info("The optimum touches the bounds of %s; widening", ", ".join(np.array(thin.program.names)[touched]))
-        thin = thin.widened(touched)
-    return thin, solution

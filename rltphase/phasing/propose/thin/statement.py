@@ -5,14 +5,22 @@ from decimal import ROUND_FLOOR, Context
 import numpy as np
 
 from rltphase.crystal.lattice import label
-from rltphase.phasing.propose.thin.program import SMALLEST_UNIT, ThinProgram
+from rltphase.phasing.propose.thin.model import SMALLEST_UNIT
+from rltphase.phasing.propose.thin.program import ThinProgram
+from rltphase.phasing.propose.thin.shortlist import Shortlist
+from rltphase.phasing.propose.thin.trial import touched
 from rltphase.rlt.program import ResidualFit
 from rltphase.rlt.solution import Solution
 
 MISFITS = {"l2": "sum of squared residuals", "l1": "sum of absolute residuals", "linf": "largest residual"}
+OMISSIONS = {
+    "simulated": "Factors beyond the discs, higher orders, absorption and errors of thickness enter through the weights"
+    " and an offset: their covariance and mean over random crystals with these amplitudes.",
+    "l2": "There is no absorption, and factors beyond the discs enter only as free triplets with a Gaussian prior.",
+} | dict.fromkeys(("l1", "linf"), "There is no absorption, and factors beyond the discs are zero.")
 
 
-def statement(thin: ThinProgram, solution: Solution, group_name: str | None) -> str:
+def statement(thin: ThinProgram, solution: Solution, shortlist: Shortlist | None, group_name: str | None) -> str:
     model, program = thin.model, thin.program
     assert isinstance(program.objective, ResidualFit)
     bounds = program.upper[: model.basis.size]
@@ -27,25 +35,33 @@ def statement(thin: ThinProgram, solution: Solution, group_name: str | None) -> 
         if solution.bound is None
         else f"No structure factors within the bounds have an objective below {_rounded_down(solution.bound):.6g}.",
         f"The objective is the weighted {MISFITS[program.objective.norm]} of the diffracted discs at {thin.tilts} "
-        f"tilts, for the scattering series to degree {thin.q_max} without absorption, at a thickness of "
+        f"tilts, for the scattering series to degree {model.series.q_max}, at a thickness of "
         f"{thin.thickness_nm:.4g} nm, with {scale} and {_background(thin)}.",
         f"The {model.basis.size} real unknowns describe the recorded reflections "
         f"{f'in space group {group_name}' if group_name else 'with no symmetry'}, at a fixed origin; each is bounded "
         f"by {reach} times its kinematic amplitude, which counts as at least "
         f"{100 * SMALLEST_UNIT:g} % of the strongest.",
-        "Factors beyond the recorded discs enter only as free triplets with a Gaussian prior, part of the objective."
-        if program.objective.norm == "l2"
-        else "Factors beyond the recorded discs are zero.",
+        OMISSIONS["simulated" if thin.margin else program.objective.norm],
         *_absent(thin),
     ]
-    if solution.point is not None and thin.touched(solution.point).any():
+    if solution.point is not None and touched(program.lower, program.upper, solution.point).any():
         sentences.append("The best point lies on a bound, so a better one may lie outside.")
+    if unrelaxed := solution.statistics.branched_without_solver:
+        sentences.append(f"The screen alone bounded {unrelaxed} of the {solution.statistics.branched} boxes split.")
+    if shortlist is not None:
+        listed = "the optimum" if shortlist.size == 1 else f"one of the {shortlist.size} listed solutions"
+        sentences.append(
+            f"Every point within a factor of {_rounded_down(shortlist.within, 3):g} of the optimum is {listed}, up to "
+            f"a shift of origin and to {shortlist.near:.2f} times the amplitude of each settled factor."
+        )
+        if len(shortlist.unsettled):
+            sentences.append(f"Not settled, with their equivalents: {', '.join(map(label, shortlist.unsettled))}.")
     return " ".join(sentences)
 
 
-def _rounded_down(bound: float) -> float:
-    """To six digits. The nearest such number may lie above the optimum."""
-    return float(Context(prec=6, rounding=ROUND_FLOOR).create_decimal(bound))
+def _rounded_down(bound: float, digits: int = 6) -> float:
+    """The nearest such number might claim more than was proved."""
+    return float(Context(prec=digits, rounding=ROUND_FLOOR).create_decimal(repr(float(bound))))
 
 
 def _background(thin: ThinProgram) -> str:

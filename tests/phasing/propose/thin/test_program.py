@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import sympy
+from scipy.linalg import block_diag
 
-from rltphase.base.budget import Budget
 from rltphase.base.errors import InputError
 from rltphase.crystal.lattice import locate
 from rltphase.crystal.symmetry import FactorBasis, find_space_group
@@ -13,12 +13,12 @@ from rltphase.paths.coefficients import path_coefficient
 from rltphase.paths.names import unknown_names
 from rltphase.paths.series import IntensitySeries
 from rltphase.phasing.estimate.kinematic import fit_kinematic
-from rltphase.phasing.propose.thin.equations import COHERENT_ERROR, accumulate, compress, point_weights
+from rltphase.phasing.propose.thin.equations import Curves, DiscError, Equations, compress
 from rltphase.phasing.propose.thin.expression import intensity_expression
-from rltphase.phasing.propose.thin.outer import OuterTriplets
 from rltphase.phasing.propose.thin.program import build_program
 from rltphase.phasing.propose.thin.settings import ThinSettings
 from rltphase.phasing.propose.thin.size import check_size, estimate_size
+from rltphase.phasing.propose.thin.triplets import triplet_errors
 from rltphase.slab.bloch import bloch_intensities
 from rltphase.slab.simulate import simulate
 
@@ -37,43 +37,37 @@ def test_compression_keeps_the_value_of_a_rank_deficient_fit():
 
 
 @pytest.mark.parametrize("background", [False, True])
-def test_the_equations_give_the_loss_that_a_direct_ridge_regression_leaves(oblique, background):
-    holes = np.random.default_rng(1).random(oblique.intensity.shape) < 0.1
-    dataset = replace(oblique, intensity=np.where(holes, np.nan, oblique.intensity))
-    kinematic, basis = fit_kinematic(dataset), FactorBasis.of(dataset.hkl)
-    series, outer = IntensitySeries(basis, dataset.hkl[1:], 3), OuterTriplets.of(dataset, kinematic.factors)
-    x = 0.02 * np.random.default_rng(2).normal(size=basis.size)
-    fitted = kinematic.scale * series.intensities(dataset.geometry, dataset.tilt_mrad, kinematic.thickness_nm, x)
-    weights, expected = point_weights(dataset), 0.0
-    for disc, triplets in enumerate(outer.designs(dataset, kinematic.thickness_nm, slice(None))):
-        free = np.column_stack([kinematic.scale * triplets, np.full(100, 1e3 * background)]) * weights[:, [disc]]
-        free = np.vstack([free, COHERENT_ERROR * 10 * np.eye(triplets.shape[1], free.shape[1])])
-        residual = np.nan_to_num(dataset.intensity[:, disc + 1] - fitted[:, disc]) * weights[:, disc]
-        residual = np.append(residual, np.zeros(triplets.shape[1]))
-        expected += np.square(residual - free @ np.linalg.lstsq(free, residual)[0]).sum()
-
-    rows = accumulate(series, dataset, kinematic, outer, Budget()).rows(background=background)
-    invariants = series.expansion @ [x[list(monomial)].prod() for monomial in series.monomials]
-    assert np.square(rows @ np.append(kinematic.scale * invariants, -1)).sum() == pytest.approx(expected)
+def test_the_equations_give_the_chi_square_of_the_whole_covariance(background):
+    rng, discs, tilts = np.random.default_rng(1), 9, 30
+    curves = [Curves(rng.permutation(5)[:3], rng.normal(size=(tilts, 3))) for _ in range(discs)]
+    errors = [
+        DiscError(rng.normal(size=tilts), rng.uniform(1, 9, tilts), *rng.normal(size=(2, tilts, 4))) for _ in curves
+    ]
+    w, shared = rng.normal(size=5), np.vstack([error.shared for error in errors])
+    residual = np.hstack([e.intensity - c.design @ w[c.columns] for c, e in zip(curves, errors, strict=True)])
+    own = block_diag(*(np.diag(e.weights**-2) + e.own @ e.own.T + 1e7 * background for e in errors))
+    expected = residual @ np.linalg.solve(own + shared @ shared.T, residual)
+    rows = Equations.of(curves, errors, 5).rows(background=background)
+    assert np.square(rows @ np.append(w, -1)).sum() == pytest.approx(expected, rel=1e-5)
 
 
 def test_a_point_without_its_sigma_has_no_weight(oblique):
-    holes = np.random.default_rng(1).random(oblique.intensity.shape) < 0.1
-    weights = point_weights(replace(oblique, sigma=np.where(holes, np.nan, 1e-4)))
-    np.testing.assert_array_equal(weights == 0, holes[:, oblique.diffracted])
+    holes, kinematic = np.random.default_rng(1).random(oblique.intensity.shape) < 0.1, fit_kinematic(oblique)
+    errors = triplet_errors(replace(oblique, sigma=np.where(holes, np.nan, 1e-4)), kinematic)
+    np.testing.assert_array_equal([error.weights == 0 for error in errors], holes[:, oblique.diffracted].T)
     with pytest.raises(InputError, match="lacks its sigma"):
-        point_weights(replace(oblique, sigma=np.full(holes.shape, np.nan)))
+        next(triplet_errors(replace(oblique, sigma=np.full(holes.shape, np.nan)), kinematic))
 
 
-def test_an_outer_triplet_has_the_curve_of_its_two_paths(oblique):
-    outer, geometry = OuterTriplets.of(oblique, fit_kinematic(oblique).factors), oblique.geometry
-    beam = np.flatnonzero(outer.sizes[0])[0]
-    stops = np.array([[0, 0, 0], outer.beams[beam], oblique.hkl[1] - outer.beams[beam], oblique.hkl[1]])
-    assert (locate(oblique.hkl, stops[1:3]) < 0).any()
-    errors, length = geometry.excitation_errors(stops, oblique.tilt_mrad), geometry.path_length(4.0)
-    double = sum(path_coefficient(length, errors[:, [0, stop, 3]]) for stop in (1, 2))
-    curve = np.sqrt(2) * outer.sizes[0, beam] * double * path_coefficient(length, errors[:, [0, 3]]).conj()
-    np.testing.assert_allclose(outer.designs(oblique, 4.0, slice(None))[0][:, 0], curve.real, atol=1e-14)
+def test_the_outer_triplets_have_the_curves_of_their_two_paths(oblique):
+    kinematic, geometry, disc = fit_kinematic(oblique, thickness_nm=4.0), oblique.geometry, oblique.hkl[1]
+    beams = oblique.lattice.within(1.5 * geometry.g_length(oblique.hkl).max())
+    beam = next(beam for beam in beams[locate(oblique.hkl, beams) < 0] if locate(beams, disc - beam) >= 0)
+    errors = geometry.excitation_errors(np.array([[0, 0, 0], beam, disc - beam, disc]), oblique.tilt_mrad)
+    double = sum(path_coefficient(geometry.path_length(4.0), errors[:, [0, stop, 3]]) for stop in (1, 2))
+    curve = (double * path_coefficient(geometry.path_length(4.0), errors[:, [0, 3]]).conj()).real
+    own = next(triplet_errors(oblique, kinematic)).own
+    assert (curve @ own / np.linalg.norm(own, axis=0)).max() == pytest.approx(np.linalg.norm(curve), rel=1e-10)
 
 
 @pytest.mark.parametrize(("q_max", "monomials"), [(3, 13), (4, 48)])

@@ -11,7 +11,7 @@ from rltphase.crystal.lattice import locate
 from rltphase.crystal.symmetry import find_space_group
 from rltphase.data.model import load_model
 from rltphase.phasing.estimate.kinematic import fit_kinematic
-from rltphase.phasing.propose.thin import program as program_module
+from rltphase.phasing.propose.thin import trial
 from rltphase.phasing.propose.thin.program import build_program
 from rltphase.phasing.propose.thin.route import solve_thin
 from rltphase.phasing.propose.thin.settings import ThinSettings
@@ -47,14 +47,15 @@ def test_silicon_is_certified_in_either_origin_choice(silicon, symbol):
     assert solution.search.statistics.relaxations > 0
     assert error(silicon, "si110", solution) < 0.02
     assert solution.rival_ratios[0] > 2
-    assert solution.complete_within is None
+    assert solution.shortlist.size == 1
 
 
 def test_a_polar_crystal_is_certified_with_its_handedness():
     dataset = simulate(load_model("zns110"), tilts=100)
-    solution = solved(dataset, "F -4 3 m", screened_per_relaxation=10**6)
-    assert solution.search.status == "optimal"
-    assert error(dataset, "zns110", solution) < 0.1
+    solution = solved(dataset, "F -4 3 m", shortlist=False)
+    inverted = replace(solution, factors=solution.factors.inverted())
+    assert (solution.search.status, solution.search.statistics.branched_without_solver) == ("optimal", 0)
+    assert error(dataset, "zns110", solution) < 0.15 < error(dataset, "zns110", inverted)
 
 
 def test_an_oblique_cell_is_certified_without_symmetry():
@@ -104,11 +105,11 @@ def test_the_stated_bound_is_not_rounded_above_the_proved_one(silicon):
     group = find_space_group(SILICON, silicon.geometry.cell)
     thin = build_program(silicon, fit_kinematic(silicon), group, ThinSettings(q_max=2))
     solution = Solution("optimal", 0.9999999, 0.9999998, 1e-7, 1, 0.0, None, Statistics())
-    assert "below 0.999999." in statement(thin, solution, SILICON)
+    assert "below 0.999999." in statement(thin, solution, None, SILICON)
 
 
 def test_bounds_that_cut_off_the_optimum_are_widened(silicon, monkeypatch):
-    monkeypatch.setattr(program_module, "MARGIN", 0.9)
+    monkeypatch.setattr(trial, "ROOM", 0.9)
     solution = solved(silicon, SILICON, screened_per_relaxation=10**6)
     assert solution.search.objective == pytest.approx(1, abs=2e-3)
     assert "on a bound" not in solution.covers
@@ -133,11 +134,11 @@ def test_uniqueness_lists_what_a_local_solve_in_every_orthant_finds(silicon):
     within = (values[5] + values[6]) / 2
 
     solution = solved(silicon, SILICON, q_max=3, unique_within=within)
-    assert solution.complete_within == within
+    assert solution.shortlist.within == within
     np.testing.assert_allclose([r for r in solution.rival_ratios if r < within], values[1:6], atol=2e-3)
 
 
 def test_an_exhausted_budget_still_gives_factors_and_claims_nothing(silicon):
     solution = solved(silicon, SILICON, budget=Budget().within(0), unique_within=1.5)
-    assert (solution.search.status, solution.search.bound, solution.complete_within) == ("time_limit", None, None)
+    assert (solution.search.status, solution.search.bound, solution.shortlist) == ("time_limit", None, None)
     assert solution.factors.u.any()

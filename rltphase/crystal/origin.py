@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rltphase.base.arrays import BoolArray, FloatArray, IntArray
+from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.symmetry import FactorBasis
 
 
@@ -19,10 +20,18 @@ class FixedOrigin:
     """basis : without the imaginary parts that a shift makes zero.
 
     nonnegative : (unknowns,) those of ``basis`` that need no negative values.
+    ties, real : (n, 3) the ties of the space group, and the reflections whose imaginary parts were dropped.
     """
 
     basis: FactorBasis
     nonnegative: BoolArray
+    ties: IntArray
+    real: IntArray
+
+    def moved(self, factors: StructureFactors) -> StructureFactors:
+        """A crystal of the space group, shifted so that ``basis`` can hold it."""
+        turns = np.append(np.zeros(len(self.ties)), -np.angle(factors.at(self.real)) / (2 * np.pi))
+        return factors.shifted(np.linalg.lstsq(np.vstack([self.ties, self.real]), turns)[0])
 
 
 def fix_origin(basis: FactorBasis, amplitude: FloatArray) -> FixedOrigin:
@@ -38,7 +47,7 @@ def fix_origin(basis: FactorBasis, amplitude: FloatArray) -> FixedOrigin:
         kept[imaginary] = order < math.inf
         if order > 1:
             ties = joined
-    return FixedOrigin(keep_unknowns(basis, kept), nonnegative[kept])
+    return FixedOrigin(keep_unknowns(basis, kept), nonnegative[kept], _ties(basis), basis.hkl[basis.owner[~kept]])
 
 
 def keep_unknowns(basis: FactorBasis, kept: BoolArray) -> FactorBasis:
