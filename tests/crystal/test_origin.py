@@ -3,8 +3,8 @@ import pytest
 
 from rltphase.crystal.geometry import Geometry
 from rltphase.crystal.lattice import ZoneLattice
-from rltphase.crystal.symmetry import FactorBasis, find_space_group
 from rltphase.crystal.origin import fix_origin
+from rltphase.crystal.symmetry import FactorBasis, find_space_group
 
 CUBIC, HEXAGONAL = (5.4, 5.4, 5.4, 90, 90, 90), (4.9, 4.9, 5.4, 90, 90, 120)
 STEPS = 72
