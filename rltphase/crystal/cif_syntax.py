@@ -1,8 +1,10 @@
 """The syntax of a CIF, read so that a mistake spoils only the item in which it stands.
 
-Libraries stop at the first mistake, and about one public file in ten has one in a title, a formula or a remark.
+gemmi stops at the first mistake, which several public files in a hundred have in a title, a formula or a remark. Nor
+does it keep the line of each value, which messages need. A file without mistakes is read here as gemmi reads it.
 """
 
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -53,9 +55,10 @@ def parse_cif(text: str) -> list[Block]:
     plain = re.sub(r"[^\t\n -~]", "~", _PADDING.sub("", text).translate(_STRAIGHT_QUOTES).replace("\f", " "))
     lines = plain.split("\n")
     start = next((number for number, line in enumerate(lines) if _ITEM_START.match(line)), len(lines))
-    blocks = _blocks(_tokens(lines, start, doubt=False))
-    if any(block.faults for block in blocks):
-        blocks = _blocks(_tokens(lines, start, doubt=True))
+    semicolons = [index for index in range(start, len(lines)) if lines[index].startswith(";")]
+    blocks = _blocks(_tokens(lines, start, dict(zip(semicolons[::2], semicolons[1::2], strict=False))))
+    if semicolons and any(block.faults for block in blocks):
+        blocks = _blocks(_tokens(lines, start, _likeliest_texts(lines, semicolons)))
     if padded and blocks:
         blocks[0].faults.append(Fault(text.count("\n", 0, padded.start()) + 1, "zero bytes pad the line"))
     return blocks
@@ -75,37 +78,41 @@ def _blocks(tokens: Iterator[_Token]) -> list[Block]:
     return blocks
 
 
-def _tokens(lines: list[str], start: int, *, doubt: bool) -> Iterator[_Token]:
-    """doubt : whether a semicolon that seems to close a text field may rather open the next."""
-    one_is_missing = sum(line.startswith(";") for line in lines[start:]) % 2 == 1
+def _tokens(lines: list[str], start: int, texts: dict[int, int]) -> Iterator[_Token]:
+    """texts : the line that closes a text field, by the one that opens it. Any other field ends at the next item."""
     index = start
     while index < len(lines):
         line = lines[index]
-        if line.startswith(";"):
-            end, closed = _end_of_text_field(lines, index, one_is_missing, doubt)
-            fault = None if closed else "no line with ; ends this text"
-            yield _Token("value", "\n".join(lines[index:end])[1:], index + 1, fault)
-            index = end
-            if not closed:
-                one_is_missing = not one_is_missing
-                continue
+        if index in texts:
+            yield _Token("value", "\n".join(lines[index : texts[index]])[1:], index + 1)
+            index = texts[index]
             line = lines[index][1:]
+        elif line.startswith(";"):
+            yield _Token("value", line[1:], index + 1, "no line with ; ends this text")
+            ends = (n for n in range(index + 1, len(lines)) if n in texts or _ITEM_START.match(lines[n]))
+            index = next(ends, len(lines))
+            continue
         index += 1
         yield from _words(line, index)
 
 
-def _end_of_text_field(lines: list[str], start: int, one_is_missing: bool, doubt: bool) -> tuple[int, bool]:
-    """The line on which a text field ends, and whether it is closed there. One that is not ends at the next item."""
-    next_item = None
-    for index in range(start + 1, len(lines)):
-        if lines[index].startswith(";"):
-            opens_another = doubt and _LONE_TAG.fullmatch(lines[index - 1])
-            return (next_item, False) if next_item is not None and opens_another else (index, True)
-        if next_item is None and _ITEM_START.match(lines[index]):
-            if one_is_missing:
-                return index, False
-            next_item = index
-    return next_item or len(lines), False
+def _likeliest_texts(lines: list[str], semicolons: list[int]) -> dict[int, int]:
+    """Pair the semicolons so as to assume the fewest mistakes, and then to hide the fewest items within texts."""
+    # For the first n semicolons: those two counts, and how many semicolons the last step took.
+    best = [(0, 0, 0), (1, 0, 1)]
+    for opening, closing in itertools.pairwise(semicolons):
+        before = lines[opening - 1]
+        follows_a_value = before.lstrip().startswith("_") and not _LONE_TAG.fullmatch(before)
+        # A semicolon below a lone tag opens a text: that outweighs leaving both of these unpaired.
+        mistakes = follows_a_value + 3 * bool(_LONE_TAG.fullmatch(lines[closing - 1]))
+        hidden = sum(bool(_ITEM_START.match(line)) for line in lines[opening:closing])
+        best.append(min((best[-2][0] + mistakes, best[-2][1] + hidden, 2), (best[-1][0] + 1, best[-1][1], 1)))
+    texts, count = {}, len(semicolons)
+    while count:
+        if best[count][2] == 2:
+            texts[semicolons[count - 2]] = semicolons[count - 1]
+        count -= best[count][2]
+    return texts
 
 
 def _words(line: str, number: int) -> Iterator[_Token]:

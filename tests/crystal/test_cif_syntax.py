@@ -1,5 +1,7 @@
 """Broken syntax is a warning where it does not matter, and an error with its line where it does."""
 
+import itertools
+
 import gemmi
 import numpy as np
 import pytest
@@ -52,6 +54,16 @@ def test_a_mistake_in_what_is_not_needed_is_one_warning(read, caplog, mistake):
 def test_an_empty_loop_does_not_swallow_the_cell_and_prose_does_not_spoil_it(read):
     text = CIF.replace("_cell_length_a", "loop_\n_a_b\n_a_c\n_cell_length_a").replace("_symm", "Then symmetry:\n_symm")
     assert read(text).cell == read(CIF).cell
+
+
+@pytest.mark.parametrize("mistake", ["unclosed text", "text without its start", "two unclosed texts"])
+def test_a_lone_semicolon_does_not_upset_the_texts_that_are_whole(read, mistake):
+    """The mineralogists' database has titles that hold a line like a tag."""
+    title = "_citation_title\n;\n A title\n _cod_database_code 1\n;\n"
+    authors = "loop_\n_publ_author_name\n_publ_author_address\nSmith\n;\nA street\n;\n"
+    for parts in itertools.permutations([title, authors, MISTAKES[mistake] + "\n"]):
+        text = CIF.replace("_cell_length_a", parts[0] + "_cell_length_a").replace("_symm", parts[1] + "_symm")
+        np.testing.assert_array_equal(read(text + parts[2]).factors(HKL).u, read(CIF).factors(HKL).u)
 
 
 def test_a_cif_within_a_text_field_is_text(read, caplog):
