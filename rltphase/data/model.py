@@ -24,6 +24,7 @@ from rltphase.crystal.symmetry import find_space_group, operations
 from rltphase.data import felix
 from rltphase.data.discs import visible_entries
 from rltphase.data.images import IMAGE_SUFFIXES
+from rltphase.data.npz import check_version
 from rltphase.data.pylarbed import find_prefix
 
 FORMAT_VERSION = 1
@@ -165,10 +166,9 @@ def load_model(source: Model | PathLike, **changes: Any) -> Model:
     if path.suffix.lower() != ".toml":
         raise InputError(f"{source} is not a .toml file, a .cif file or one of {', '.join(bundled_models())}")
     document = read_toml(path)
+    check_version(document.get("format_version", FORMAT_VERSION), FORMAT_VERSION, path)  # before keys that may be new
     try:
         _check_keys("top level", document, ["format_version", "crystal", "experiment"], ["formulation"])
-        if document["format_version"] != FORMAT_VERSION:
-            raise InputError(f"format_version {document['format_version']!r} is not one that this release reads (1)")
         structure = _read_crystal(_table("crystal", document["crystal"]), path.parent)
         model = _assemble(path.stem, structure, _table("experiment", document["experiment"]), {})
         model = replace(model, formulation=_table("formulation", document.get("formulation", {})))

@@ -84,6 +84,8 @@ def read_npz(path: PathLike, options: ReadOptions) -> Dataset:
 def check_version(found: object, newest: int, path: PathLike) -> None:
     """Raise unless ``found`` is a format version that this release reads."""
     if isinstance(found, bool) or found not in range(1, newest + 1):
+        if isinstance(found, str):
+            raise InputError(f"{path} has format_version {found!r:.20} as text; write the number without quotes")
         hint = "; a newer file needs a newer rltphase" if isinstance(found, int) and found > newest else ""
         raise InputError(
             f"{path} has format_version {found!r:.20}, but this release reads up to version {newest}{hint}"

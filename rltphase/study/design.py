@@ -11,6 +11,7 @@ from rltphase.base.files import PathLike
 from rltphase.base.options import OptionGroup, option
 from rltphase.base.text import read_toml
 from rltphase.data.model import Experiment, bundled_models, is_bundled
+from rltphase.data.npz import check_version
 from rltphase.data.options import VECTOR_LENGTHS, ReadOptions
 from rltphase.phasing.settings import Settings
 from rltphase.study.isolation import Limits
@@ -84,10 +85,9 @@ class Design:
 
 def read_design(path: PathLike, *, quick: bool = False) -> Design:
     """Read and check a study file. With ``quick``, what its ``[quick]`` table gives replaces the rest."""
-    document = _table("the study", read_toml(path), ["format_version", "quick", *_TOP_LEVEL])
-    version = document.pop("format_version", FORMAT_VERSION)
-    if version != FORMAT_VERSION or isinstance(version, bool):
-        raise InputError(f"format_version {version!r} is not one that this release reads ({FORMAT_VERSION})")
+    document = read_toml(path)
+    check_version(document.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, path)  # before keys that may be new
+    document = _table("the study", document, ["format_version", "quick", *_TOP_LEVEL])
     if quick and "quick" not in document:
         raise InputError("the study has no [quick] table")
     smaller = dict(document)

@@ -91,7 +91,7 @@ def _succeeded(design: Design, cell: Cell, figures: Mapping[str, Any]) -> bool:
         scores = ((figures.get(name), *limits) for name, limits in design.success.items())
         return all(score is not None and lowest <= score <= highest for score, lowest, highest in scores)
     if cell.run.task != "solve":
-        return figures["status"] in ("optimal", "infeasible")
+        return figures["status"] in ("optimal", "infeasible", "unbounded")
     if isinstance(cell.run.source, Model):
         return bool((figures["correlation"] or 0) >= RIGHT_CORRELATION)
     return bool(figures["verdict"] == "solved")

@@ -23,7 +23,8 @@ def test_another_zone_gets_an_x_axis_of_its_own():
     ("old", "new", "cause"),
     [
         ("thickness_nm", "thicknes_nm", "did you mean 'thickness_nm'"),
-        ("format_version = 1", "format_version = 2", "format_version 2"),
+        ("format_version = 1", "format_version = 2\nnew_key = 1", "format_version 2.*newer"),
+        ("format_version = 1", 'format_version = "1"', "without quotes"),
         ("format_version = 1", "", "missing key.*format_version"),
         ('"Si"', '"Qq"', "element 'Qq'"),
         ("0.125, 0.125, 0.125", "0.125, 0.125", "three finite numbers"),

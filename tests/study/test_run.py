@@ -13,9 +13,11 @@ import pytest
 
 from rltphase.base.errors import InputError
 from rltphase.study.cluster import dask_map
+from rltphase.study.design import read_design
+from rltphase.study.grid import expand
 from rltphase.study.isolation import Ending, Limits
 from rltphase.study.run import run_study
-from rltphase.study.table import RunStore
+from rltphase.study.table import RunStore, make_row
 from tests.study.hazards import has_ended, wait_until
 from tests.study.studies import PRODUCT, ROOT, saved_runs, untimed_rows, write_study
 
@@ -126,6 +128,13 @@ def test_a_failed_run_is_a_row_and_the_study_goes_on(tmp_path):
         ("finished", True),
     ]
     assert "bound" in rows[0]["message"]
+
+
+def test_a_search_succeeds_if_it_proves_its_answer(tmp_path):
+    design = read_design(write_study(tmp_path, 'inputs = ["product4.pip"]'), quick=False)
+    (cell,) = expand(design)
+    for status, success in {"optimal": True, "infeasible": True, "unbounded": True, "time_limit": False}.items():
+        assert make_row(design, cell, Ending("finished", {"status": status}))["success"] is success
 
 
 def test_a_model_is_scored_against_its_truth_and_scip_finds_the_same_optimum(tmp_path):
