@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import partial
+from multiprocessing.util import Finalize
 from typing import Any
 
 from rltphase.base.budget import Budget
@@ -23,6 +24,8 @@ Submit = Callable[[Call], "Future[Ending]"]
 
 _WORKER_SANDBOX = Sandbox()
 """Used on a Dask worker. Its processes stay warm between runs, and end with the worker."""
+# Under a nanny, a worker waits for its children as it exits and skips atexit. This runs first, before queues close.
+Finalize(None, _WORKER_SANDBOX.close, exitpriority=100)
 
 
 @contextmanager

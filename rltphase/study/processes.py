@@ -36,7 +36,7 @@ class WorkerProcess:
     """A pool of one process with one thread. The pool is broken once that process has died."""
 
     def __init__(self) -> None:
-        self.pool = loky.ProcessPoolExecutor(1, initializer=detach, env=_ENVIRONMENT)
+        self.pool = loky.ProcessPoolExecutor(1, initializer=detach, initargs=(os.getpid(),), env=_ENVIRONMENT)
         with _children_allowed():
             started = self.pool.submit(os.getpid)
         pid = started.result()

@@ -5,18 +5,24 @@ import multiprocessing
 import os
 import sys
 import tempfile
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from rltphase.base.errors import InputError
 
 OUTPUT_FILE = "output"
 
+_GUARDED = threading.Event()
 
-def detach() -> None:
+
+def detach(owner_pid: int) -> None:
     """Leave the terminal. Ctrl-C is for the study: a run that heard it would be saved as if it had finished."""
+    threading.Thread(target=_follow_until_guarded, args=(owner_pid,), daemon=True).start()
     if sys.platform == "win32":
         ctypes.windll.kernel32.SetConsoleCtrlHandler(None, True)
     else:
@@ -27,6 +33,7 @@ def detach() -> None:
 
 
 def prepare(function: Callable[[], None] | None) -> None:
+    _GUARDED.set()
     if function is not None:
         with suppress(ImportError, InputError):  # a missing package is for the run itself to report
             function()
@@ -49,6 +56,13 @@ def perform(function: Callable[[], Any], folder: Path) -> tuple[str, Any, str | 
     finally:
         tempfile.tempdir = None
         _print_to(os.devnull)  # Windows cannot remove a file that is open
+
+
+def _follow_until_guarded(owner_pid: int) -> None:
+    """An owner that is killed while this worker starts has left no guard, and loky would wait for it for ever."""
+    while not _GUARDED.wait(0.1):
+        if getattr(psutil.Process().parent(), "pid", None) != owner_pid:
+            os._exit(1)
 
 
 def _print_to(path: Path | str) -> None:

@@ -102,3 +102,13 @@ def test_a_run_does_not_outlive_a_caller_that_is_killed(tmp_path):
         helpers = psutil.Process(caller.pid).children(recursive=True)
         caller.kill()
         assert wait_until(lambda: has_ended(run) and all(map(has_ended, helpers)))
+
+
+def test_a_worker_does_not_outlive_a_caller_that_dies_before_it_has_set_the_guard(tmp_path):
+    script = (
+        "import os, pathlib, subprocess, sys; from rltphase.study import processes;"
+        "subprocess.Popen = lambda words, **_: (pathlib.Path(sys.argv[1]).write_text(words[-1]), os._exit(0));"
+        "processes.WorkerProcess()"
+    )
+    subprocess.run([sys.executable, "-c", script, tmp_path / "pid"], cwd=Path(__file__).parents[2], check=True)
+    assert wait_until(partial(has_ended, int((tmp_path / "pid").read_text())))
