@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import fft
 
-from rltphase.base.arrays import FloatArray
+from rltphase.base.arrays import ComplexArray, FloatArray, IntArray
 from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.geometry import Geometry
 from rltphase.crystal.lattice import ZoneLattice, friedel_closure
@@ -16,6 +17,8 @@ STRONG_FRACTION = 0.2
 _POINTS_PER_PERIOD = 8
 _PEAKS_POLISHED = 12  # a pseudo-translation gives peaks that the grid cannot rank
 _NEWTON_STEPS = 8
+_MOST_POINTS = 160  # along each axis of a grid in space
+_TINY = 1e-200  # keeps the scores of an empty potential finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,7 @@ class Comparison:
     shift : (3,) the move, in fractions of the cell's axes, that takes the found crystal onto the reference.
     aligned : all the found factors after that move.
     reference : the factors that they were compared with.
+    upper_correlation : that of the higher Laue zones alone, at the same shift; None if there are none.
     """
 
     correlation: float
@@ -38,40 +42,58 @@ class Comparison:
     shift: FloatArray
     aligned: StructureFactors
     reference: StructureFactors
+    upper_correlation: float | None = None
 
     def scores(self) -> dict[str, float]:
-        """The four figures by name."""
+        """The figures by name."""
         return {name: value for name, value in vars(self).items() if isinstance(value, float)}
 
 
 def compare_factors(geometry: Geometry, found: StructureFactors, reference: StructureFactors) -> Comparison:
-    """Align the origins, then score. An inverted or negated potential is not forgiven."""
+    """Align the origins, in the plane or in space, then score. An inverted or negated potential is not forgiven."""
     hkl = friedel_closure(reference.hkl)
     true = reference.at(hkl)
     shift = _best_shift(geometry, StructureFactors(hkl, found.at(hkl).conj() * true))
     aligned = found.shifted(shift)
     u, weight = aligned.at(hkl), abs(true)
     error = np.where(u == 0, 90.0, np.degrees(abs(np.angle(u * true.conj()))))
-    tiny = 1e-200  # keeps the scores of an empty potential finite
+    upper = geometry.layer(hkl) != 0
     return Comparison(
-        correlation=float(np.vdot(true, u).real / (np.linalg.norm(u) * np.linalg.norm(true) + tiny)),
-        r_complex=float(abs(u - true).sum() / (weight.sum() + tiny)),
-        mean_phase_error_deg=float(error @ weight / (weight.sum() + tiny)),
+        correlation=_correlation(u, true),
+        r_complex=float(abs(u - true).sum() / (weight.sum() + _TINY)),
+        mean_phase_error_deg=float(error @ weight / (weight.sum() + _TINY)),
         worst_strong_phase_error_deg=float(error[weight >= STRONG_FRACTION * weight.max()].max()),
         shift=shift,
         aligned=aligned,
         reference=StructureFactors(hkl, true),
+        upper_correlation=_correlation(u[upper], true[upper]) if upper.any() else None,
     )
+
+
+def _correlation(first: ComplexArray, second: ComplexArray) -> float:
+    return float(np.vdot(first, second).real / (np.linalg.norm(first) * np.linalg.norm(second) + _TINY))
+
+
+def _overlap_grid(geometry: Geometry, overlap: StructureFactors) -> tuple[IntArray, IntArray, FloatArray]:
+    """A basis (2 or 3, 3) of the reflections, their indices in it, and the Fourier sum across its cell."""
+    if not geometry.layer(overlap.hkl).any():
+        lattice = ZoneLattice.spanned_by(geometry, overlap.hkl)
+        return lattice.basis, lattice.indices(overlap.hkl), fourier_sum(lattice, overlap, _POINTS_PER_PERIOD).real
+    shape = np.clip(_POINTS_PER_PERIOD * abs(overlap.hkl).max(axis=0), 1, _MOST_POINTS)
+    waves = np.zeros(shape, np.complex64)
+    np.add.at(waves, tuple((overlap.hkl % shape).T), overlap.u / (abs(overlap.u).max() + _TINY))
+    return np.eye(3, dtype=np.int64), overlap.hkl, fft.fftn(waves).real
 
 
 def _best_shift(geometry: Geometry, overlap: StructureFactors) -> FloatArray:
     """The fractional r (3,) that maximises Re Σ overlap exp(−2πi h·r): a grid, then Newton steps from its peaks."""
-    lattice = ZoneLattice.spanned_by(geometry, overlap.hkl)
-    grid = fourier_sum(lattice, overlap, _POINTS_PER_PERIOD).real
-    is_peak = np.all([grid >= np.roll(grid, step, axis) for step in (-1, 1) for axis in (0, 1)], axis=0)
-    highest = np.argsort(-grid[is_peak], kind="stable")[:_PEAKS_POLISHED]
+    basis, indices, grid = _overlap_grid(geometry, overlap)
+    is_peak = np.all([grid >= np.roll(grid, step, axis) for step in (-1, 1) for axis in range(grid.ndim)], axis=0)
+    highest = np.argsort(-grid[is_peak], kind="stable")[
+        : _PEAKS_POLISHED * (grid.ndim - 1) ** 2
+    ]  # centring repeats each
     points = np.argwhere(is_peak)[highest] / grid.shape
-    k = 2 * np.pi * lattice.indices(overlap.hkl)
+    k = 2 * np.pi * indices
     tried = [points]
     for _ in range(_NEWTON_STEPS):
         terms = overlap.u * np.exp(-1j * tried[-1] @ k.T)
@@ -81,4 +103,4 @@ def _best_shift(geometry: Geometry, overlap: StructureFactors) -> FloatArray:
     heights = (np.exp(-1j * points @ k.T) @ overlap.u).real
     # A peak is flat to rounding over 1e-8 of the cell, and among such ties the latest step is the closest.
     best = points[np.argmax(heights >= heights.max() - 1e-13 * abs(overlap.u).sum())]
-    return np.linalg.pinv(lattice.basis) @ ((best + 0.5) % 1 - 0.5)
+    return np.linalg.pinv(basis) @ ((best + 0.5) % 1 - 0.5)

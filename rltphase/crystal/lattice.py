@@ -25,8 +25,8 @@ class ZoneLattice:
 
     @classmethod
     def spanned_by(cls, geometry: Geometry, hkl: ArrayLike) -> "ZoneLattice":
-        """The lattice that multiple scattering among ``hkl`` can reach. It shows any centring of the cell."""
-        rows = _integer_row_basis(np.asarray(hkl, dtype=np.int64).reshape(-1, 3))
+        """What multiple scattering among those of ``hkl`` in the zone can reach. It shows any centring of the cell."""
+        rows = integer_basis(in_zone(geometry, hkl))
         if len(rows) != 2:
             raise InputError("the reflections must span a plane: record at least two that are not on one row")
         return cls(geometry, _shortest_pair(geometry, *rows))
@@ -72,6 +72,12 @@ def friedel_closure(hkl: ArrayLike) -> IntArray:
     return np.concatenate([rows, -rows[locate(rows, -rows) < 0]])
 
 
+def in_zone(geometry: Geometry, hkl: ArrayLike) -> IntArray:
+    """(n, 3): those of ``hkl`` that lie in the zero layer, and so make up the projection."""
+    rows = np.asarray(hkl, dtype=np.int64).reshape(-1, 3)
+    return rows[geometry.layer(rows) == 0]
+
+
 def label(hkl: ArrayLike) -> str:
     """One reflection as text: ``1 -1 3``."""
     return " ".join(str(int(index)) for index in np.asarray(hkl))
@@ -81,8 +87,8 @@ def _keys(hkl: ArrayLike) -> IntArray:
     return np.asarray(hkl, dtype=np.int64) @ np.array([1 << 40, 1 << 20, 1])
 
 
-def _integer_row_basis(rows: IntArray) -> list[IntArray]:
-    """Euclid's algorithm on one column after another."""
+def integer_basis(rows: IntArray) -> IntArray:
+    """(rank, 3): a basis of the lattice that ``rows`` span, by Euclid's algorithm on one column after another."""
     basis = []
     for column in range(3):
         while (live := np.flatnonzero(rows[:, column])).size:
@@ -92,7 +98,7 @@ def _integer_row_basis(rows: IntArray) -> list[IntArray]:
                 rows = np.vstack([rows, pivot])
             else:
                 basis.append(pivot)
-    return basis
+    return np.array(basis, dtype=np.int64).reshape(-1, 3)
 
 
 def _shortest_pair(geometry: Geometry, first: IntArray, second: IntArray) -> IntArray:

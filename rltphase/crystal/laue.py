@@ -5,8 +5,9 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rltphase.base.arrays import IntArray
+from rltphase.base.arrays import FloatArray, IntArray
 from rltphase.crystal.geometry import Geometry
+from rltphase.crystal.lattice import ZoneLattice
 
 SAME_SPOT = 1e-4
 """In 1/Å. Beams closer than this stay in phase across a micrometre of the sample, so they interfere."""
@@ -33,3 +34,35 @@ def spots(geometry: Geometry, hkl: ArrayLike) -> IntArray:
         return hkl
     repeat = geometry.layer(axial)
     return hkl - ((layer + repeat // 2) // repeat)[..., None] * axial
+
+
+def first_on_each_spot(geometry: Geometry, hkl: IntArray) -> IntArray:
+    """``hkl`` (n, 3) in order, without those that fall on an earlier one's spot."""
+    return hkl[np.sort(np.unique(spots(geometry, hkl), axis=0, return_index=True)[1])]
+
+
+def bragg_tilt_mrad(geometry: Geometry, hkl: ArrayLike) -> FloatArray:
+    """(...,): the least tilt that meets each reflection's Bragg condition; huge for one along the beam."""
+    g = np.linalg.norm(geometry.g(hkl), axis=-1)
+    return 1000 * abs(geometry.layer(hkl) / geometry.period + geometry.wavelength * g**2 / 2) / (g + 1e-12)
+
+
+def upper_reflections(geometry: Geometry, g_max: float, zones: int) -> IntArray:
+    """(n, 3): those of the layers ±1 to ±``zones`` whose spots lie within ``g_max`` (1/Å), lowest layer first."""
+    zone = ZoneLattice.of_zone(geometry)
+    plane = zone.within(g_max + geometry.g_length(zone.basis).sum() / 2)
+    to_indices, found = np.linalg.inv(geometry.g(zone.basis)), [np.zeros((0, 3), dtype=np.int64)]
+    for any_one in np.outer(np.arange(1, zones + 1), _in_first_layer(geometry)):
+        layer = plane + any_one - np.rint(geometry.g(any_one) @ to_indices).astype(np.int64) @ zone.basis
+        layer = layer[np.linalg.norm(geometry.g(layer), axis=1) <= g_max + 1e-9]
+        found += [-layer, layer]
+    return np.concatenate(found)
+
+
+def _in_first_layer(geometry: Geometry) -> IntArray:
+    """(3,): any reflection of layer 1, by Euclid's algorithm on the layers of 100, 010 and 001."""
+    rows = np.eye(3, dtype=np.int64)
+    while len(rows := rows[geometry.layer(rows) != 0]) > 1:
+        rows = rows[np.argsort(abs(geometry.layer(rows)))]
+        rows[1:] -= np.outer(geometry.layer(rows[1:]) // geometry.layer(rows[0]), rows[0])
+    return rows[0] * geometry.layer(rows[0])

@@ -7,7 +7,7 @@ import numpy as np
 from rltphase.base.arrays import FloatArray
 from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.geometry import U_PER_VOLT, Geometry
-from rltphase.crystal.lattice import friedel_closure
+from rltphase.crystal.lattice import friedel_closure, in_zone
 from rltphase.crystal.potential import potential_map
 
 LOWEST_PEAK = 0.05
@@ -37,7 +37,7 @@ def find_peaks(geometry: Geometry, factors: StructureFactors) -> Peaks:
     neighbours = [np.roll(grid, (i, j), (0, 1)) for i in (-1, 0, 1) for j in (-1, 0, 1)]
     is_peak = (grid >= np.max(neighbours, axis=0)) & (grid > LOWEST_PEAK * grid.max())
     points = np.argwhere(is_peak)[np.argsort(-grid[is_peak], kind="stable")[:MAX_PEAKS]] / grid.shape
-    hkl = friedel_closure(factors.hkl)
+    hkl = friedel_closure(in_zone(geometry, factors.hkl))
     k, volts = 2 * np.pi * potential.lattice.indices(hkl), factors.at(hkl) / U_PER_VOLT
     pixel = 1 / np.array(grid.shape)
     for _ in range(_NEWTON_STEPS):

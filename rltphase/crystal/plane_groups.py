@@ -9,7 +9,7 @@ from rltphase.base.arrays import FloatArray, IntArray
 from rltphase.crystal.alignment import compare_factors
 from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.geometry import Geometry
-from rltphase.crystal.lattice import ZoneLattice, friedel_closure, locate
+from rltphase.crystal.lattice import ZoneLattice, friedel_closure, in_zone, locate
 
 CELL_TOLERANCE = 0.02
 """How far, relatively, an operation may change the cell's metric, to allow for a measured cell."""
@@ -59,6 +59,7 @@ class _Operation:
 
 def plane_groups(geometry: Geometry, factors: StructureFactors) -> list[PlaneGroup]:
     """Each group that the lattice allows, in its best orientation and origin, with the least departure first."""
+    factors = factors.select(in_zone(geometry, factors.hkl))
     lattice = _significant_lattice(geometry, factors)
     hkl = friedel_closure(factors.hkl)
     factors = factors.select(hkl[lattice.contains(hkl)])

@@ -7,7 +7,7 @@ import numpy as np
 from rltphase.base.arrays import ComplexArray, FloatArray
 from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.geometry import U_PER_VOLT, Geometry
-from rltphase.crystal.lattice import ZoneLattice, friedel_closure
+from rltphase.crystal.lattice import ZoneLattice, friedel_closure, in_zone
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +33,8 @@ class PotentialMap:
 
 
 def potential_map(geometry: Geometry, factors: StructureFactors, oversampling: int = 8) -> PotentialMap:
-    """V(r) = Σ V(g) exp(−2πi g·r), with ``oversampling`` (3 or more) points to the shortest period."""
-    hkl = friedel_closure(factors.hkl)
+    """V(r) = Σ V(g) exp(−2πi g·r) over the zero layer, with ``oversampling`` (3 or more) points a period."""
+    hkl = friedel_closure(in_zone(geometry, factors.hkl))
     lattice = ZoneLattice.spanned_by(geometry, hkl)
     waves = StructureFactors(hkl, factors.at(hkl) / U_PER_VOLT)
     return PotentialMap(fourier_sum(lattice, waves, oversampling).real, lattice)

@@ -10,9 +10,12 @@ from numpy.typing import ArrayLike
 from rltphase.base.arrays import BoolArray, FloatArray, IntArray
 from rltphase.base.errors import InputError
 from rltphase.crystal.geometry import Geometry
-from rltphase.crystal.lattice import MAX_INDEX, ZoneLattice, label
+from rltphase.crystal.lattice import MAX_INDEX, ZoneLattice, in_zone, label
+from rltphase.crystal.laue import bragg_tilt_mrad, spots
 
 MAX_TILT_MRAD = 1000.0
+FARTHEST_LINE_MRAD = 300.0
+"""If no upper reflection has its Bragg line within this, an index or the zone axis is wrong: no beam tilts so far."""
 MAX_MAGNITUDE = 1e40
 """Beyond any unit, and low enough that the powers of an intensity stay finite."""
 
@@ -21,7 +24,7 @@ MAX_MAGNITUDE = 1e40
 class Dataset:
     """The intensity of each recorded reflection against beam tilt.
 
-    hkl : (discs, 3) in any order; 000 may be absent.
+    hkl : (discs, 3) in any order; 000 may be absent. Those of higher Laue zones need spots of their own.
     tilt_mrad : (tilts, 2) in any sampling.
     intensity : (tilts, discs) in any unit; NaN where unmeasured.
     sigma : (tilts, discs) standard deviations in the same unit, or None.
@@ -62,8 +65,20 @@ class Dataset:
 
     @cached_property
     def lattice(self) -> ZoneLattice:
-        """The reflections that the recorded ones span."""
+        """The reflections that the recorded ones of the zero layer span."""
         return ZoneLattice.spanned_by(self.geometry, self.hkl)
+
+    @property
+    def highest_layer(self) -> int:
+        """The highest Laue zone, on either side, that has a disc."""
+        return int(abs(self.geometry.layer(self.hkl)).max())
+
+    def zero_layer(self) -> "Dataset":
+        """The dataset without the discs of higher Laue zones."""
+        if (kept := self.geometry.layer(self.hkl) == 0).all():
+            return self
+        sigma = None if self.sigma is None else self.sigma[:, kept]
+        return replace(self, hkl=self.hkl[kept], intensity=self.intensity[:, kept], sigma=sigma)
 
     def select_tilts(self, rows: ArrayLike) -> "Dataset":
         """The dataset at some of its tilts, given as indices or a mask."""
@@ -90,20 +105,32 @@ class Dataset:
 
 
 def checked_reflections(values: Any, geometry: Geometry) -> IntArray:
-    """(n, 3) integers: distinct, and all in the zone."""
+    """(n, 3) integers: distinct, each on a spot of its own, and in the zone or in a layer that a tilt can reach."""
     numbers = _real_array("hkl", values)
     if numbers.ndim != 2 or numbers.shape[1] != 3 or not len(numbers):
         raise InputError(f"hkl must have shape (reflections, 3), not {numbers.shape}")
     if not (abs(numbers) <= MAX_INDEX).all() or (numbers != numbers.round()).any():
         raise InputError(f"hkl must hold integers up to {MAX_INDEX}")
     hkl = numbers.astype(np.int64)
-    outside = hkl[hkl @ geometry.zone_axis != 0]
-    if len(outside):
-        raise InputError(f"reflection {label(outside[0])} lies outside the zone [{label(geometry.zone_axis)}]")
     distinct, counts = np.unique(hkl, axis=0, return_counts=True)
     if counts.max() > 1:
         raise InputError(f"duplicate reflection: {label(distinct[counts.argmax()])} is listed {counts.max()} times")
+    if geometry.layer(hkl).any():
+        _check_upper_reflections(hkl, geometry)
     return hkl
+
+
+def _check_upper_reflections(hkl: IntArray, geometry: Geometry) -> None:
+    upper = hkl[geometry.layer(hkl) != 0]
+    outside = f"reflection {label(upper[0])} lies outside the zone [{label(geometry.zone_axis)}]"
+    if bragg_tilt_mrad(geometry, upper).min() > FARTHEST_LINE_MRAD:
+        raise InputError(f"{outside}, and too far from its Bragg condition to be of a higher Laue zone")
+    if np.linalg.matrix_rank(np.vstack([np.zeros(3), in_zone(geometry, hkl)])) < 2:
+        raise InputError(f"{outside}, and those in the zone do not span a plane; check the zone axis")
+    _, spot, counts = np.unique(spots(geometry, hkl), axis=0, return_inverse=True, return_counts=True)
+    if counts.max() > 1:
+        first, second = hkl[spot.ravel() == counts.argmax()][:2]
+        raise InputError(f"reflections {label(first)} and {label(second)} fall on one spot; list its disc once")
 
 
 def _checked_tilts(values: Any) -> FloatArray:

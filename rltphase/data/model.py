@@ -18,7 +18,8 @@ from rltphase.crystal.cif import read_cif
 from rltphase.crystal.cif_block import is_cif
 from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.geometry import Geometry, checked_cell, checked_direction
-from rltphase.crystal.lattice import ZoneLattice
+from rltphase.crystal.lattice import ZoneLattice, integer_basis
+from rltphase.crystal.laue import MAX_LAYER, bragg_tilt_mrad, first_on_each_spot, upper_reflections
 from rltphase.crystal.structure import Atom, Structure
 from rltphase.crystal.symmetry import find_space_group, operations
 from rltphase.data import felix
@@ -50,6 +51,9 @@ class Experiment(OptionGroup):
     factor_g_max: float | None = option(
         None, "Set the structure factors beyond this length to zero, in 1/Å. Default: keep all.", above=0
     )
+    laue_zones: int = option(
+        0, "Higher Laue zones to include on either side; 0 simulates the projection.", minimum=0, maximum=MAX_LAYER
+    )
     absorption: float = option(0.0, "The ratio U′/U of absorptive to elastic potential.", minimum=0, maximum=1)
     dose: float | None = option(
         None, "Incident electrons per tilt, for counting noise. Default: exact fractions.", above=0, maximum=1e15
@@ -76,21 +80,37 @@ class Model:
         return Geometry(self.structure.cell, self.zone_axis, self.x_axis, self.experiment.voltage_kv)
 
     def discs(self) -> IntArray:
-        """(n, 3): the recorded reflections, 000 first."""
+        """(n, 3): the recorded reflections, 000 first. An upper one has a spot of its own and meets a tilt."""
         hkl = self._lattice.within(self.experiment.disc_g_max)
         if np.linalg.matrix_rank(hkl) < 2:
             needed = np.ceil(1000 * self.geometry.g_length(self._lattice.basis).max()) / 1000
             raise InputError(f"disc_g_max must be at least {needed:g} 1/Å to record two rows of reflections")
-        return hkl
+        upper = self._upper(self.experiment.disc_g_max)
+        upper = upper[bragg_tilt_mrad(self.geometry, upper) <= self.experiment.max_tilt_mrad]
+        return first_on_each_spot(self.geometry, np.concatenate([hkl, upper]))
 
     def beams(self) -> IntArray:
-        """(n, 3): the propagated beams, which start with ``discs``."""
-        return self._lattice.within(self._beam_g_max)
+        """(n, 3): the propagated beams, one for each spot, which start with ``discs``."""
+        hkl = np.concatenate([self.discs(), self._lattice.within(self._beam_g_max), self._upper(self._beam_g_max)])
+        hkl = first_on_each_spot(self.geometry, hkl)
+        if len(hkl) > MAX_BEAMS:
+            raise InputError(f"the Laue zones hold more than {MAX_BEAMS} beams; lower laue_zones or the g limits")
+        return hkl
 
     def factors(self) -> StructureFactors:
         """The true factors of every reflection that couples two beams."""
         reach = min(2 * self._beam_g_max, self.experiment.factor_g_max or np.inf)
-        return self.structure.factors(self._lattice.within(reach), self.experiment.absorption)
+        hkl = np.concatenate([self._lattice.within(reach), self._upper(reach)])
+        return self.structure.factors(hkl, self.experiment.absorption)
+
+    def _upper(self, g_max: float) -> IntArray:
+        """The higher Laue zones out to ``g_max`` across the beam, without the reflections that centring removes."""
+        if not self.experiment.laue_zones:
+            return np.zeros((0, 3), dtype=np.int64)
+        hkl = upper_reflections(self.geometry, g_max, self.experiment.laue_zones)
+        present = self.structure.factors(hkl).amplitude > 1e-9 * self.structure.factors([[0, 0, 0]]).amplitude
+        basis = integer_basis(np.concatenate([self._lattice.basis, hkl[present]]))
+        return hkl[(np.rint(hkl @ np.linalg.pinv(basis)) @ basis == hkl).all(axis=1)]
 
     @property
     def _beam_g_max(self) -> float:

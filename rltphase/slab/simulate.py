@@ -10,21 +10,39 @@ from rltphase.base.files import PathLike
 from rltphase.data.dataset import Dataset
 from rltphase.data.model import Model, load_model
 from rltphase.slab.bloch import bloch_intensities
+from rltphase.slab.layered import FINEST_TOLERANCE
+from rltphase.slab.propagator import Propagator
 
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
 def simulate(model: Model | PathLike, **changes: Any) -> Dataset:
-    """Rocking curves by Bloch waves.
+    """Rocking curves by Bloch waves, or by the propagator if higher Laue zones are asked for.
 
+    Parameters
+    ----------
     model : a ``Model``, the name of a bundled one, a TOML file or a CIF.
     changes : ``zone_axis``, ``x_axis`` or any field of ``Experiment``, in place of the model's own.
+
+    Returns
+    -------
+    Dataset
+        Fractions of the incident beam, or counts if the experiment has a dose.
+
+    Examples
+    --------
+    >>> rltphase.simulate("si110", tilts=20).intensity.shape
+    (20, 27)
     """
     model = load_model(model, **changes)
     experiment = model.experiment
     discs, beams = model.discs(), model.beams()
     tilt_mrad = spiral_tilts(experiment.tilts, experiment.max_tilt_mrad)
-    intensity = bloch_intensities(model.geometry, model.factors(), beams, tilt_mrad, experiment.thickness_nm)
+    if experiment.laue_zones:
+        propagator = Propagator(model.geometry, beams, discs, FINEST_TOLERANCE, experiment.laue_zones)
+        (intensity,) = propagator.intensities(propagator.potential(model.factors()), tilt_mrad, experiment.thickness_nm)
+    else:
+        intensity = bloch_intensities(model.geometry, model.factors(), beams, tilt_mrad, experiment.thickness_nm)
     dataset = Dataset(model.geometry, discs, tilt_mrad, intensity[:, : len(discs)], name=model.name)
     if experiment.dose is None:
         return dataset
