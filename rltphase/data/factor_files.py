@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rltphase._version import __version__
-from rltphase.base.arrays import FloatArray, IntArray
+from rltphase.base.arrays import BoolArray, FloatArray, IntArray
 from rltphase.base.errors import InputError
 from rltphase.base.files import PathLike, write_text
 from rltphase.crystal.cif_block import CELL_TAGS, CifBlock
@@ -43,9 +43,16 @@ def read_factor_table(path: PathLike) -> StructureFactors:
 
 
 def write_reflection_loop(
-    path: PathLike, geometry: Geometry, factors: StructureFactors, amplitude_sigma: FloatArray | None
+    path: PathLike,
+    geometry: Geometry,
+    factors: StructureFactors,
+    amplitude_sigma: FloatArray | None,
+    weak: BoolArray | None = None,
 ) -> None:
-    """A CIF in P1 whose F = πΩU is in Å, the unit of electron scattering factors."""
+    """A CIF in P1 whose F = πΩU is in Å, the unit of electron scattering factors.
+
+    weak : (n,) the undetermined factors, which get the status ``<``; the others get ``o``.
+    """
     scale = _u_to_f(geometry.cell)
     sigma = np.full(len(factors.u), np.nan) if amplitude_sigma is None else amplitude_sigma
     columns = {
@@ -60,6 +67,10 @@ def write_reflection_loop(
         " ".join([label(hkl), *(f"{value + 0:.9g}" if np.isfinite(value) else "?" for value in row)])
         for hkl, *row in zip(factors.hkl, *columns.values(), strict=True)
     ]
+    names = ["index_h", "index_k", "index_l", *columns]
+    if weak is not None:
+        names.append("include_status")
+        rows = [f"{row} {'<' if below else 'o'}" for row, below in zip(rows, weak, strict=True)]
     lines = [
         "#\\#CIF_1.1",
         "data_structure_factors",
@@ -70,7 +81,7 @@ def write_reflection_loop(
         f"_diffrn_radiation_wavelength {geometry.wavelength:.7f}",
         f"_reflns_special_details 'Zone [{label(geometry.zone_axis)}]. F in angstroms, not relativistic.'",
         "loop_",
-        *(f"_refln_{name}" for name in ("index_h", "index_k", "index_l", *columns)),
+        *(f"_refln_{name}" for name in names),
     ]
     write_text(path, "\n".join([*lines, *rows, ""]))
 

@@ -1,5 +1,6 @@
 """Two crystals, from files or results, compared up to a shift of origin."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
@@ -12,9 +13,11 @@ from rltphase.crystal.alignment import Comparison, compare_factors
 from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.geometry import Geometry
 from rltphase.crystal.lattice import friedel_closure, locate
-from rltphase.data.known import KnownCrystal, read_known
+from rltphase.data.known import SUMMARY_FILE, KnownCrystal, read_known, read_summary
 from rltphase.data.model import Model
 from rltphase.phasing.result import Result
+from rltphase.report.layers import mapped_factors
+from rltphase.report.storage import load_result
 
 Crystal: TypeAlias = Result | StructureFactors | Model | PathLike
 
@@ -27,18 +30,31 @@ def compare(found: Crystal, reference: Crystal) -> Comparison:
     """Align ``found`` with ``reference`` and score it, over the reflections that both give.
 
     Each is a result or its folder, ``StructureFactors`` or a table of them, a model, or a CIF of atoms or of
-    reflections. Atoms give every reflection, so the other side must be a list.
+    reflections. Atoms give every reflection, so the other side must be a list. A result gives its recorded factors
+    and the determined ones of higher Laue zones; with any of those the origins are aligned in space.
     """
+    found, reference = _with_layers(found), _with_layers(reference)
     first, second = _known(found), _known(reference)
     second.check_cell(first.cell)
     hkl = _shared_reflections(first, second)
     geometry = Geometry(first.cell or second.cell or _ANY_CELL, _zone_axis(hkl), tuple(hkl[0]), _ANY_VOLTAGE_KV)
-    return compare_factors(geometry, first.factors(hkl), second.factors(hkl))
+    own = [source.dataset.geometry for source in (found, reference) if isinstance(source, Result)]
+    comparison = compare_factors(own[0] if own else geometry, first.factors(hkl), second.factors(hkl))
+    return comparison if own else replace(comparison, upper_correlation=None)  # only a result names its zone
+
+
+def _with_layers(source: Crystal) -> Crystal:
+    """A stored result that has higher Laue zones is opened whole, since its table lists the recorded factors alone."""
+    if isinstance(source, Result | StructureFactors | Model):
+        return source
+    summary_file = Path(source) / SUMMARY_FILE if Path(source).is_dir() else Path(source)
+    stored = summary_file.suffix.lower() == ".json" and summary_file.is_file()
+    return load_result(summary_file) if stored and read_summary(summary_file).get("layers") else source
 
 
 def _known(source: Crystal) -> KnownCrystal:
     if isinstance(source, Result):
-        return KnownCrystal(Path(source.dataset.name or "result"), source.factors, source.dataset.geometry.cell)
+        return KnownCrystal(Path(source.dataset.name or "result"), mapped_factors(source), source.dataset.geometry.cell)
     if isinstance(source, StructureFactors):
         return KnownCrystal(Path("the factors"), source)
     if isinstance(source, Model):
@@ -57,8 +73,7 @@ def _shared_reflections(first: KnownCrystal, second: KnownCrystal) -> IntArray:
 
 
 def _zone_axis(hkl: IntArray) -> tuple[int, ...]:
+    """Of reflections in one plane. In space any axis serves the alignment."""
     normals = np.cross(hkl[0], hkl)
     normal = normals[normals.any(axis=1)][0]
-    if (hkl @ normal).any():
-        raise InputError("the reflections to compare do not lie in one zone")
     return tuple(normal // np.gcd.reduce(normal))

@@ -14,7 +14,7 @@ MIN_POINTS, MAX_POINTS = 8, 160
 
 
 def write_map(path: PathLike, geometry: Geometry, factors: StructureFactors) -> None:
-    """Volts about the mean, in the crystal's own cell, so that a model overlays it. It is constant along the beam."""
+    """Volts about the mean, in the crystal's own cell to overlay a model. Only upper factors vary it along the beam."""
     hkl = friedel_closure(factors.hkl)
     shape = np.clip(POINTS_PER_PERIOD * abs(hkl).max(axis=0), MIN_POINTS, MAX_POINTS)
     waves = np.zeros(shape, dtype=np.complex64)

@@ -31,6 +31,8 @@ def _discs(dataset: Dataset) -> str:
     parts = [f"{len(dataset.hkl):,}, {'without' if dataset.diffracted.all() else 'with'} 000"]
     if g_max := dataset.geometry.g_length(dataset.hkl).max():
         parts.append(f"out to {g_max:.3g} 1/Å (d = {1 / g_max:.3g} Å)")
+    if upper := np.count_nonzero(dataset.geometry.layer(dataset.hkl)):
+        parts.append(f"{upper} in higher Laue zones")
     if unpaired := np.count_nonzero(locate(dataset.hkl, -dataset.hkl) < 0):
         parts.append(f"{unpaired} without a Friedel mate")
     return ", ".join(parts)

@@ -110,9 +110,11 @@ def draw_bragg_lines(axes: Axes, dataset: Dataset, discs: IntArray, columns: int
 
 
 def bragg_line(dataset: Dataset, hkl: IntArray) -> FloatArray | None:
-    """(2, 2): the ends, in mrad, of the line k_t·g = −g²/2 across the tilts, or None if it misses them."""
+    """(2, 2): the ends, in mrad, of the line ξ = 0 across the tilts, or None if it misses them."""
     g = dataset.geometry.g(hkl)
-    foot, along = -500 * dataset.geometry.wavelength * g, np.array([-g[1], g[0]]) / np.linalg.norm(g)
+    height = dataset.geometry.layer(hkl) / dataset.geometry.period
+    foot = -1000 * (dataset.geometry.wavelength / 2 + height / (g @ g)) * g
+    along = np.array([-g[1], g[0]]) / np.linalg.norm(g)
     offsets = dataset.tilt_mrad - foot
     _, width = tilt_window(dataset.tilt_mrad)
     near = abs(offsets @ g) / np.linalg.norm(g) < width / np.sqrt(len(offsets))

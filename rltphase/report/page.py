@@ -14,7 +14,9 @@ from rltphase.phasing.result import Result
 from rltphase.report import figures
 from rltphase.report.describe import dataset_facts
 from rltphase.report.findings import Findings
+from rltphase.report.layers import mapped_factors
 from rltphase.report.rendering import render
+from rltphase.report.side_view import side_view_figure
 
 LISTED_PEAKS = 16
 """More numbers than this would hide the map. ``result.json`` has the rest."""
@@ -27,6 +29,8 @@ def draw_pictures(result: Result, findings: Findings) -> dict[str, bytes]:
         "patterns": figures.patterns_figure(result),
         "discs": figures.discs_figure(result),
     }
+    if findings.beam_resolution:
+        drawn["side"] = side_view_figure(result.dataset.geometry, mapped_factors(result), findings.peaks.position)
     if result.certificate is not None and len(result.certificate.trace):
         drawn["trace"] = figures.trace_figure(result.certificate.trace)
     return {name: figures.png(figure) for name, figure in drawn.items()}

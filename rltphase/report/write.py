@@ -9,6 +9,7 @@ from rltphase.data.known import ALL_FACTORS_FILE, FACTORS_FILE, SUMMARY_FILE
 from rltphase.phasing.result import Result
 from rltphase.report.density_map import write_map
 from rltphase.report.findings import Findings
+from rltphase.report.layers import error_columns, listed_factors, mapped_factors
 from rltphase.report.storage import ARRAYS_FILE, store_result
 
 logger = logging.getLogger(__name__)
@@ -36,10 +37,14 @@ def write_result(result: Result, directory: PathLike) -> None:
     findings = Findings.of(result)
     # The numbers come first, so that they are safe before the slower pictures are drawn.
     write_factor_table(folder / FACTORS_FILE, factors, findings.columns)
-    write_factor_table(folder / ALL_FACTORS_FILE, result.all_factors, {})
+    errors = error_columns(result, result.all_factors.hkl) if findings.layers else {}
+    write_factor_table(folder / ALL_FACTORS_FILE, result.all_factors, errors)
     store_result(result, folder, findings.summary())
-    write_reflection_loop(folder / LOOP_FILE, geometry, factors, findings.columns.get("amplitude_sigma"))
-    write_map(folder / MAP_FILE, geometry, factors)
+    listed = listed_factors(result)
+    errors = error_columns(result, listed.hkl)
+    weak = errors["weakly_determined"] if findings.layers else None
+    write_reflection_loop(folder / LOOP_FILE, geometry, listed, errors.get("amplitude_sigma"), weak)
+    write_map(folder / MAP_FILE, geometry, mapped_factors(result))
     _write_pictures(result, findings, folder)
 
 

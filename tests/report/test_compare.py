@@ -44,7 +44,6 @@ def test_what_cannot_be_compared_is_refused(atoms, tmp_path):
     structure = read_cif(atoms)
     write_factor_table(tmp_path / "110.csv", structure.factors(HKL), {})
     write_factor_table(tmp_path / "001.csv", structure.factors([[2, 2, 0], [2, 0, 0]]), {})
-    write_factor_table(tmp_path / "space.csv", structure.factors(2 * np.eye(3, dtype=int)), {})
     write_reflection_loop(
         tmp_path / "small.cif",
         Geometry((4, 4, 4, 90, 90, 90), (-1, 1, 0), (1, 1, 0), 200),
@@ -54,7 +53,6 @@ def test_what_cannot_be_compared_is_refused(atoms, tmp_path):
     for first, second, cause in [
         (atoms, atoms, "both hold atoms"),
         ("110.csv", "001.csv", "different zones"),
-        ("space.csv", atoms, "one zone"),
         ("small.cif", atoms, "has the cell"),
     ]:
         with pytest.raises(InputError, match=cause):
