@@ -9,6 +9,7 @@ from scipy import linalg
 
 from rltphase.base.arrays import ComplexArray, FloatArray
 from rltphase.slab.adjoint import Shares
+from rltphase.slab.products import StripProduct, aligned_empty
 
 MIN_STANDING_BEAMS = 32
 """With fewer, the further passes over an absorbing wave cost more than the real product saves."""
@@ -74,22 +75,25 @@ class StandingProduct:
         dtype = np.result_type(basis.matrix, np.complex64)
         self._basis, self._scale, self._factor = basis, scale, dtype.type(basis.factor)
         self._matrix = basis.matrix * scale
-        self._odd = (0.5j * scale * (excitation - excitation[::-1])).astype(dtype)
-        self._even, self._mirrored, self._scratch, self._turned = np.zeros((4, *excitation.shape), dtype)
+        self._odd, self._even, self._mirrored, self._scratch, self._turned = aligned_empty(
+            (5, *excitation.shape), dtype
+        )
+        self._odd[...], self._turned[...] = 0.5j * scale * (excitation - excitation[::-1]), 0
         self._even[...] = scale * ((excitation[:, :1] + excitation[::-1, :1]) / 2 + basis.mean - shift)
         self._absorbing = basis.factor != 1  # if not, the even part of ξ is real and goes into the matrix
         self._folded = self._even[:, 0].real * (not self._absorbing)
         self._matrix.flat[:: len(excitation) + 1] += self._folded
+        self._times_matrix = StripProduct(self._matrix, 2 * excitation.shape[1])
         self._real_part, self._diagonal, self._along = np.zeros_like(self._matrix), np.zeros(len(excitation), dtype), 0j
 
     def forward(self, wave: ComplexArray, out: ComplexArray) -> None:
-        np.matmul(self._matrix, self._real(wave), out=self._real(out))
+        self._times_matrix(self._real(wave), self._real(out))
         self._complete(wave, out)
         out += np.multiply(self._odd, self._mirrored, out=self._mirrored)
 
     def backward(self, left: ComplexArray, right: ComplexArray, out: ComplexArray, shares: Shares) -> None:
         scratch = self._scratch
-        np.matmul(self._matrix, self._real(left), out=self._real(out))
+        self._times_matrix(self._real(left), self._real(out))
         if shares.per_tilt or shares.free_absorption:
             shares.add(left.copy() if shares.per_tilt else left, right)
         else:  # of factor × G, the real part is needed whole, but the imaginary part only along U and the identity

@@ -9,6 +9,7 @@ from rltphase.base.arrays import ComplexArray, FloatArray, IntArray
 from rltphase.slab.adjoint import Pullback, Shares
 from rltphase.slab.bases import PlaneProduct, StandingProduct, StandingWaves, ceiling, cheapest_basis, to_plane_waves
 from rltphase.slab.couplings import Couplings
+from rltphase.slab.products import aligned_empty
 
 SINGLE_PRECISION_TOLERANCE = 1e-5
 """Below this tolerance the rounding errors of a few hundred single-precision terms would show."""
@@ -58,7 +59,7 @@ class ChebyshevSeries:
         product = self._product(excitation, complex((high + low) / 2, self._damping), 2 / radius)
 
         block = BLOCK_TERMS * len(weights)
-        terms = np.empty((count if keep else min(block, count), *excitation.shape), self._dtype)
+        terms = aligned_empty((count if keep else min(block, count), *excitation.shape), self._dtype)
         watched = terms[:, self._couplings.watched].reshape(len(terms), -1)
         terms[0] = 0
         terms[0, self._couplings.incident] = 1
@@ -78,7 +79,8 @@ class ChebyshevSeries:
             seed = to_plane_waves(seed) if self._standing else seed
             by_length = (seed * rate).real.sum(axis=1)
             shares_of_seed, rows = weights.T * (2 / radius), seed.reshape(len(seed), -1)
-            adjoint, before, after = np.zeros((3, *excitation.shape), self._dtype)
+            adjoint, before, after = adjoints = aligned_empty((3, *excitation.shape), self._dtype)
+            adjoints[...] = 0
             for k in range(count - 1, 0, -1):  # Clenshaw's recurrence: ``adjoint`` belongs to term k
                 adjoint[self._couplings.watched] += (
                     seed[0] * shares_of_seed[k, 0]

@@ -11,6 +11,7 @@ from rltphase.base.errors import InputError
 from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.geometry import Geometry
 from rltphase.crystal.lattice import ZoneLattice
+from rltphase.slab import products
 from rltphase.slab.bases import MIN_STANDING_BEAMS
 from rltphase.slab.propagator import Propagator
 
@@ -158,3 +159,13 @@ def test_working_memory_does_not_grow_with_the_tilts():
 def test_beams_without_the_incident_one_are_refused():
     with pytest.raises(InputError, match="000"):
         Propagator(GEOMETRY, BEAMS[:-1], BEAMS[:2])
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(183, 160), (120, 192), (7, 2), (500, 400)])
+def test_a_product_in_strips_is_the_whole_product(rows, columns, monkeypatch):
+    monkeypatch.setattr(products, "_has_unpacked_kernel", lambda: True)
+    rng, out = np.random.default_rng(0), products.aligned_empty((rows, columns), float)
+    matrix, right = rng.normal(size=(rows, rows)), rng.normal(size=(rows, columns))
+    products.StripProduct(matrix, columns)(right, out)
+    assert abs(out - matrix @ right).max() < 1e-11
+    assert out.ctypes.data % 64 == 0
