@@ -125,7 +125,8 @@ class _Whole:
         except UnboundedError as error:
             # The whole is unbounded if the other blocks are feasible, whatever their objectives.
             self._unbounded, self._parts = error, [replace(part, objective={}) for part in self._parts]
-            found = replace(error.solution, status="optimal", objective=0.0, bound=0.0)
+            found = error.solution
+            found = found if found.x is None else replace(found, status="optimal", objective=0.0, bound=0.0)
         if (
             before
             and before.bound is not None

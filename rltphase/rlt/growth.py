@@ -10,7 +10,7 @@ from fractions import Fraction
 import numpy as np
 
 from rltphase.base.arrays import FloatArray
-from rltphase.rlt.intervals import MonomialRanges
+from rltphase.rlt.intervals import MonomialRanges, within_reach
 from rltphase.rlt.polynomial import Polynomial
 from rltphase.rlt.program import Constraint, Program
 
@@ -24,7 +24,8 @@ TINY = 1e-300
 
 def bounds_by_growth(program: Program, box: FloatArray, cutoff: float = math.inf) -> FloatArray:
     """A box (2, variables) with the given one's feasible points up to the cutoff, and perhaps fewer infinite ends."""
-    box, unbounded = box.copy(), set(np.flatnonzero(np.isinf(box).any(axis=0) & program.nonlinear).tolist())
+    given, box = box, box.copy()
+    unbounded = set(np.flatnonzero(np.isinf(box).any(axis=0) & program.nonlinear).tolist())
     objective = [Constraint("objective", program.polynomial, upper=cutoff)] if unbounded and cutoff < math.inf else []
     for constraint in (*program.constraints, *objective) if unbounded else ():
         for sign, side in ((1.0, constraint.upper), (-1.0, -constraint.lower)):
@@ -33,7 +34,7 @@ def bounds_by_growth(program: Program, box: FloatArray, cutoff: float = math.inf
                     radii = _radii({m: sign * c for m, c in constraint.body.items()}, side, box)
                 for variable, radius in radii.items():
                     box[:, variable] = np.fmax(box[0, variable], -radius), np.fmin(box[1, variable], radius)
-    return box
+    return within_reach(box, given, program.reach)
 
 
 def _radii(body: Polynomial, side: float, box: FloatArray) -> dict[int, float]:

@@ -67,6 +67,15 @@ def whole(box: FloatArray, integer: BoolArray) -> FloatArray:
     return np.where(integer, [np.ceil(box[0]) + 0.0, np.floor(box[1])], box)
 
 
+def within_reach(tighter: FloatArray, given: FloatArray, reach: FloatArray) -> FloatArray:
+    """A tightened box (2, variables) without its new ends beyond reach : (variables,), at which terms overflow."""
+    if (np.abs(tighter) <= reach).all():
+        return tighter
+    lower = np.where(tighter[0] < -reach, given[0], np.minimum(tighter[0], np.maximum(given[0], reach)))
+    upper = np.where(tighter[1] > reach, given[1], np.maximum(tighter[1], np.minimum(given[1], -reach)))
+    return np.array([lower, upper])
+
+
 def horizon(degree: int) -> float:
     """How far a variable without a bound is followed, so that no term of this degree comes near overflow."""
     return min(HORIZON, 1e100 ** (1 / max(degree, 1)))

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from rltphase.base.arrays import BoolArray, FloatArray
+from rltphase.base.arrays import FloatArray
 from rltphase.base.budget import Budget
 from rltphase.base.errors import InputError
 from rltphase.rlt.errors import InfeasibleError, OutOfTimeError, listed
 from rltphase.rlt.feasibility import Feasibility
 from rltphase.rlt.growth import bounds_by_growth
 from rltphase.rlt.integrality import implied_integers
-from rltphase.rlt.intervals import MonomialRanges, whole
+from rltphase.rlt.intervals import MonomialRanges, whole, within_reach
 from rltphase.rlt.polynomial import coefficient_matrix
 from rltphase.rlt.program import Program, ResidualFit
 from rltphase.rlt.solution import Statistics
@@ -73,7 +73,7 @@ def implied_box(program: Program, budget: Budget, *, by_lp: bool = True) -> Floa
     while np.isinf(box[:, program.curved]).any() and np.isinf(box).sum() < open_ends:
         open_ends = np.isinf(box).sum()
         box = propagated(bounds_by_growth(program, box))
-        box = propagated(_bounds_by_lp(program, box, program.curved, budget)) if by_lp else box
+        box = propagated(within_reach(_bounds_by_lp(program, box, budget), box, program.reach)) if by_lp else box
     return box
 
 
@@ -88,10 +88,10 @@ def linearized(program: Program, box: FloatArray) -> NodeProblem:
     return NodeProblem(np.zeros(len(monomials)), bounds, (Rows.of(matrix, lower, upper),))
 
 
-def _bounds_by_lp(program: Program, box: FloatArray, needed: BoolArray, budget: Budget) -> FloatArray:
+def _bounds_by_lp(program: Program, box: FloatArray, budget: Budget) -> FloatArray:
     problem, solver, box = linearized(program, box), GuardedSolver(HighsSolver(), Statistics(), budget), box.copy()
-    in_rows = np.isin(np.arange(len(needed)), problem.rows.index)
-    for side, variable in np.argwhere(np.isinf(box) & needed & in_rows):
+    in_rows = np.isin(np.arange(box.shape[1]), problem.rows.index)
+    for side, variable in np.argwhere(np.isinf(box) & program.curved & in_rows):
         sign = -1.0 if side else 1.0
         least = solver.solve(problem.with_cost(sign * (np.arange(len(problem.cost)) == variable))).bound
         if least == math.inf:

@@ -14,6 +14,8 @@ from rltphase.rlt.polynomial import Monomial, Polynomial, collect, factor_table,
 
 NORMS = ("l2", "l1", "linf")
 SENSES = ("minimize", "maximize")
+# A derived bound keeps monomials below this, so that a term and its square stay finite.
+MAX_MONOMIAL = 1e120
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +145,15 @@ class Program:
         if isinstance(self.objective, ResidualFit):
             mask[[variable for monomial in self.objective.monomials for variable in monomial]] = True
         return mask
+
+    @cached_property
+    def reach(self) -> FloatArray:
+        """(variables,) sizes up to which no monomial exceeds ``MAX_MONOMIAL``."""
+        degrees = [1] * len(self.names)
+        for monomial in self.monomials:
+            for variable in monomial:
+                degrees[variable] = len(monomial)
+        return MAX_MONOMIAL ** (1 / np.array(degrees))
 
     @property
     def open_ended(self) -> BoolArray:

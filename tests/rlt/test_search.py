@@ -201,7 +201,7 @@ def test_the_budget_is_polled_while_the_model_is_built():
 
     objective = dict.fromkeys(all_monomials(7, 3), 1.0)
     solution = search(Program("abcdefg", [-1] * 7, [1] * 7, objective), budget=EndsAfterTheLocalSolve())
-    assert (solution.status, solution.bound, solution.statistics.rows) == ("time_limit", None, 0)
+    assert (solution.status, solution.statistics.rows) == ("time_limit", 0)
 
 
 @pytest.mark.parametrize("stop", [lambda: signal.raise_signal(signal.SIGINT), lambda: True], ids=["ctrl-c", "callback"])

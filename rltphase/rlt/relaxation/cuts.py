@@ -47,7 +47,8 @@ class Separator:
         cuts = self.cuts(frame, z)
         if incumbent is not None and self._forms.count:
             x = self._lifted.extend(np.array([incumbent, incumbent]))[1]
-            t = (x - frame.origin) / np.where(frame.scale > 0, frame.scale, 1.0)
+            with np.errstate(over="ignore"):
+                t = (x - frame.origin) / np.where(frame.scale > 0, frame.scale, 1.0)
             cuts += self._forms.cuts(frame.scale, z, np.clip(t, *frame.ends), frame.origin)
         if cuts and self._semidefinite is not None:
             # With the eigenvectors of the SDP's duals the LP reaches the SDP's bound, and safely.

@@ -10,6 +10,9 @@ from rltphase.rlt.intervals import EPSILON
 from rltphase.rlt.solvers.problem import NodeProblem, Rows
 from rltphase.rlt.sums import group_sums
 
+# A larger least-squares problem takes seconds, in which no time limit is heard.
+MAX_DENSE_ENTRIES = 1_000_000
+
 
 class DualBound(NamedTuple):
     """value : no feasible point costs less. reduced : (columns,) the reduced costs that go with it."""
@@ -74,9 +77,13 @@ def _settle_open_columns(
             break
         held |= wrong | (open_ended & (reduced == 0))
         # Relative changes keep the multipliers' signs, and leave those that are zero alone.
-        weighted = problem.rows.matrix(len(held))[:, np.flatnonzero(held)].toarray().T * y
+        used = np.flatnonzero(y)
+        if len(used) * held.sum() > MAX_DENSE_ENTRIES:
+            break
+        weighted = problem.rows.take(used).matrix(len(held))[:, np.flatnonzero(held)].toarray().T * y[used]
         # Each column is judged by the size of its own terms, so that is its unit.
         unit = np.where(size[held] > 0, size[held], 1.0)
-        factor = 1 + np.linalg.lstsq(weighted / unit[:, None], reduced[held] / unit)[0]
+        factor = np.ones(len(y))
+        factor[used] += np.linalg.lstsq(weighted / unit[:, None], reduced[held] / unit)[0]
         y = _admissible(problem.rows, y * np.where(np.abs(factor) < math.sqrt(EPSILON), 0.0, factor))
     return y, reduced, size

@@ -10,7 +10,7 @@ from pyomo.common.gc_manager import PauseGC
 from rltphase.base.arrays import FloatArray
 from rltphase.base.budget import Budget
 from rltphase.rlt.growth import bounds_by_growth
-from rltphase.rlt.intervals import fractional, whole
+from rltphase.rlt.intervals import fractional, whole, within_reach
 from rltphase.rlt.model import formulate
 from rltphase.rlt.options import SearchOptions
 from rltphase.rlt.program import Program
@@ -107,6 +107,7 @@ class NodeProcessor:
             if bound >= incumbent.cutoff:
                 return Outcome()
             before, lifted = lifted, self._tightened(lifted, relaxed)
+            lifted = None if lifted is None else within_reach(lifted, before, self._lifted.program.reach)
             if lifted is not None and (self._bisections(before, lifted) < RELAX_AGAIN or self._budget.exhausted):
                 break
         if lifted is None:
