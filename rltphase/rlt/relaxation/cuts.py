@@ -9,6 +9,7 @@ from rltphase.rlt.options import SearchOptions
 from rltphase.rlt.polynomial import Polynomial
 from rltphase.rlt.relaxation.compiled import CompiledModel, Frame
 from rltphase.rlt.relaxation.convex import ConvexForms, curved_bodies
+from rltphase.rlt.relaxation.cycles import Cycles
 from rltphase.rlt.relaxation.moments import MIN_VIOLATION, dual_cuts, eigenvector_cuts, moment_matrices
 from rltphase.rlt.relaxation.reasons import SECANT
 from rltphase.rlt.relaxation.triangles import Triangles
@@ -30,6 +31,7 @@ class Separator:
         self._moments = [] if kind == "none" else moment_matrices(model.columns, univariate=kind == "tangent")
         self._semidefinite = semidefinite_solver(options.solver) if kind == "sdp" else None
         self._triangles = Triangles(model.columns) if options.cuts == "auto" and not model.is_fit else None
+        self._cycles = Cycles(model.columns) if self._triangles and not model.explained else None
         integer = np.flatnonzero(model.lifted.program.integer).tolist() if kind != "none" else []
         squares = [(v, model.columns.index[v, v]) for v in integer if (v, v) in model.columns.index]
         self._integer_squares = np.array(squares, dtype=int).reshape(-1, 2).T
@@ -40,6 +42,8 @@ class Separator:
         """The cuts of any round, at the solution z : (columns,)."""
         tangents = self._forms.cuts(frame.scale, z, z[1 : 1 + len(frame.scale)], frame.origin)
         triangles = self._triangles.cuts(z) if self._triangles and not frame.open_ended else []
+        if self._cycles and self._cycles.useful and not triangles and not frame.open_ended:
+            triangles = self._cycles.cuts(z)
         return eigenvector_cuts(self._moments, z) + tangents + triangles + _secants(frame, z, *self._integer_squares)
 
     def first_cuts(self, frame: Frame, z: FloatArray, problem: NodeProblem, incumbent: FloatArray | None) -> list[Rows]:
@@ -60,15 +64,20 @@ class Separator:
 
 
 def _secants(frame: Frame, z: FloatArray, variables: IntArray, squares: IntArray) -> list[Rows]:
-    """(x − k)(x − k − 1) ≥ 0 for integer variables x, where k is the solution's value rounded down."""
+    """(x − k)(x − k − 1) ≥ 0 for integer variables x, where k is the solution's value rounded down.
+
+    If one is violated, all are added: the LP would otherwise move the violation from one variable to the next.
+    """
     if not len(variables):
         return []
     origin, scale, t = frame.origin[variables], frame.scale[variables], z[1 + variables]
     with np.errstate(all="ignore"):
-        a, b = (np.floor(origin + scale * t) + np.array([[0.0], [1.0]]) - origin) / scale
+        k = np.floor(origin + scale * np.minimum(t, frame.ends[1, variables] - 0.5 / scale))
+        a, b = (k + np.array([[0.0], [1.0]]) - origin) / scale
         # For the rounding of the two roots, and of the cut's move to the boxes of children.
         lower = -a * b - 64 * EPSILON * (1 + a * a + b * b)
-        violated = np.flatnonzero((scale > 0) & (z[squares] - (a + b) * t < lower - MIN_VIOLATION))
+        broken = (scale > 0) & (z[squares] - (a + b) * t < lower - MIN_VIOLATION)
+    violated = np.flatnonzero((scale > 0) & np.isfinite(lower) & broken.any())
     index = np.column_stack([1 + variables, squares])[violated].ravel()
     value = np.column_stack([-(a + b), np.ones(len(t))])[violated].ravel()
     count, reasons = len(violated), np.full(len(violated), SECANT, dtype=object)

@@ -31,6 +31,8 @@ def integer_solution(
     bounds = np.concatenate([problem.bounds, np.round(origin + scale * problem.bounds[:, columns])], axis=1)
     highs: Any = highspy.Highs()
     settings = {"output_flag": False, "mip_max_nodes": nodes, "objective_bound": cutoff, "mip_rel_gap": 0.0}
+    # Strong branching and restarts serve the bound, not the point.
+    settings |= {"mip_pscost_minreliable": 0, "mip_allow_restart": False}
     for name, setting in (settings | {"time_limit": TIME_SHARE * budget.remaining}).items():
         highs.setOptionValue(name, setting)
     form = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)

@@ -32,8 +32,9 @@ class Node(NamedTuple):
 class Frontier:
     """A queue that knows its least bound.
 
-    order : ``best`` takes the least bound, ``depth`` the newest node and ``breadth`` the oldest. ``hybrid`` takes the
-        newest while it is promising, as all are without an incumbent: deep nodes are where feasible points are found.
+    order : ``best`` takes the least bound, ``depth`` the newest node and ``breadth`` the oldest. ``hybrid`` takes a
+        child of the last node while that is promising, and else the best. Without an incumbent it goes by depth, since
+        deep nodes are where feasible points are found.
     """
 
     def __init__(self, order: str) -> None:
@@ -42,7 +43,7 @@ class Frontier:
         self._nodes: OrderedDict[int, Node] = OrderedDict()
         self._bounds: list[tuple[float, int]] = []
         self.boxes = 0
-        self._diving = True
+        self._diving, self._popped_at = True, -1
 
     def __len__(self) -> int:
         return len(self._nodes)
@@ -60,7 +61,8 @@ class Frontier:
         return self._nodes[self._next(cutoff)]
 
     def pop(self, cutoff: float) -> Node:
-        return self._remove(self._next(cutoff))
+        number, self._popped_at = self._next(cutoff), next(self._numbers)
+        return self._remove(number)
 
     def pop_best(self, count: int, cutoff: float) -> list[Node]:
         """Remove so many nodes with the least bounds, and return those below the cutoff, best first."""
@@ -91,5 +93,5 @@ class Frontier:
             return newest if self._diving else best
         if self._order == "hybrid":
             promising = float(self._nodes[newest].boxes.bound.min()) <= least + DIVE_SHARE * (cutoff - least)
-            return newest if promising or cutoff == math.inf else best
+            return newest if (promising and newest > self._popped_at) or cutoff == math.inf else best
         return newest if self._order == "depth" else best

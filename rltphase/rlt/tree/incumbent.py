@@ -120,8 +120,16 @@ class Incumbent:
                 start = self._local.relaxed(start, box)
             return self.offer(self._local.solve(start, box))
 
+    def step_from(self, start: FloatArray) -> bool:
+        """Offer the end of a local search in the integer variables, from ``start`` rounded."""
+        searched = self._searched
+        with self._statistics.timing("local solves"), np.errstate(all="ignore"):
+            return self.offer(self._local.stepped(np.where(searched.integer, start.round(), start), searched.box))
+
     def polish(self) -> None:
         """A local solve from the incumbent itself. Scaled by the small gradient there, it gains several digits."""
+        if self.x is not None and self._searched.integer.any():
+            self.step_from(self.x)
         if self.x is not None and not self._searched.integer.all():
             self.descend(self.x)
 

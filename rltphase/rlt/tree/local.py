@@ -27,6 +27,10 @@ TOLERANCE = 1e-10
 RESTORING_STEPS = 4
 # A propagation, and a step of successive linear programming, take as long as this many evaluations.
 PROPAGATION_COST, LP_COST = 4, 10
+# A step of SLSQP takes as long as one evaluation for this much of variables² × (variables + constraints).
+SIZE_PER_EVALUATION = 50_000
+# Of the integer variables with the steepest slopes, so many are tried in each step.
+STEPS_TRIED = 8
 # A point that breaks a constraint by this share of its terms is no start for Newton's method.
 FAR = 1e-3
 
@@ -63,6 +67,24 @@ class LocalSolver:
             x, steps = approach(self._evaluator, x, box, self._scale(x, box), self._budget)
             self._statistics.evaluations += LP_COST * steps
             return self.restored(x if self._is_far(x) else self._descended(x, box), box)
+
+    def stepped(self, x: FloatArray, box: FloatArray) -> FloatArray:
+        """The point after steps of one integer variable at a time, while the slopes point to one that gains."""
+        evaluator, x = self._evaluator, x.copy()
+        for _ in range(MAX_ITERATIONS if self._dense else 0):
+            self._statistics.evaluations += STEPS_TRIED // 2
+            value, gradient = evaluator.objective(x)
+            step = -np.sign(gradient) * self._program.integer
+            room = np.array([evaluator.lower, evaluator.upper]) - evaluator.bodies(x)
+            change = evaluator.jacobian(x) * step
+            allowed = (change >= np.minimum(room[0], 0)[:, None]) & (change <= np.maximum(room[1], 0)[:, None])
+            movable = np.flatnonzero(allowed.all(axis=0) & (step != 0) & (box[0] <= x + step) & (x + step <= box[1]))
+            movable = movable[np.argsort(-np.abs(gradient[movable]), kind="stable")[:STEPS_TRIED]]
+            trials = x + step * (movable[:, None] == np.arange(len(x)))
+            if not (values := self._program.value(trials)).min(initial=np.inf) < value:
+                break
+            x = trials[values.argmin()]
+        return x
 
     def _is_far(self, x: FloatArray) -> bool:
         return not (np.abs(self._evaluator.excess(x)) <= FAR * (1 + self._evaluator.sizes(x))).all()
@@ -138,7 +160,8 @@ class LocalSolver:
             )
         except StopIteration:  # SciPy before 1.17 lets it through.
             return start
-        self._statistics.evaluations += found.nfev
+        size = len(free) ** 2 * (len(free) + len(self._evaluator.lower))
+        self._statistics.evaluations += found.nfev + found.nit * size // SIZE_PER_EVALUATION
         end = np.clip(np.clip(view.point(found.x), -self._reach, self._reach), *box)
         return end if np.isfinite(end).all() else start
 

@@ -20,6 +20,7 @@ from rltphase.rlt.solution import Statistics
 from rltphase.rlt.solvers.guard import GuardedSolver
 from rltphase.rlt.tree import tightening
 from rltphase.rlt.tree.branching import Brancher
+from rltphase.rlt.tree.diving import Diver
 from rltphase.rlt.tree.heuristics import Heuristics, Schedule
 from rltphase.rlt.tree.incumbent import Incumbent
 from rltphase.rlt.tree.propagation import Propagator
@@ -83,7 +84,8 @@ class NodeProcessor:
         self._relaxation = Relaxation(model, solver, options, statistics, budget)
         self._propagator = Propagator(model.lifted.program)
         self._brancher = Brancher(program, model.lifted, model.columns, options.branching, resolution, solver)
-        self._heuristics = Heuristics(program, model, incumbent, statistics, budget)
+        diver = Diver(self._relaxation, self._propagator)
+        self._heuristics = Heuristics(program, model, diver, incumbent, statistics, budget)
         # A narrower range strengthens the relaxation for these. That of a binary is its convex hull already.
         self._spatial = np.flatnonzero(program.curved & ~program.binary)
         self._open_ended = bool(program.open_ended.any())
@@ -103,7 +105,7 @@ class NodeProcessor:
                 self._brancher.pseudocosts.record(branch, min(relaxed.bound, incumbent.cutoff))
             bound, start, branch = max(bound, relaxed.bound), relaxed.start, None
             if bound < incumbent.cutoff and incumbent.improves_cutoff:
-                self._heuristics.run(self._processed, relaxed, lifted[:, : self._count])
+                self._heuristics.run(self._processed, relaxed, lifted)
             if bound >= incumbent.cutoff:
                 return Outcome()
             before, lifted = lifted, self._tightened(lifted, relaxed)

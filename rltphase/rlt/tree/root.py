@@ -52,7 +52,11 @@ def prepare_root(
     if cheap and options.bernstein and bernstein.applies(program):
         with statistics.timing("bernstein"):
             return program, bernstein.bound(program, incumbent, budget)
-    if incumbent.improves_cutoff:
+    if incumbent.improves_cutoff and program.integer.any():
+        nearest = np.clip(0.0, *program.box)
+        incumbent.offer(np.array([nearest, *np.where(np.isfinite(program.box), program.box, nearest)]))
+    # Integers are rounded faster in the relaxation, unless that needs an incumbent for its bounds.
+    if incumbent.improves_cutoff and (program.open_ended.any() or not program.integer.any()):
         first_incumbent(program, incumbent)
     bound = -math.inf
     if program.open_ended.any():
