@@ -66,7 +66,7 @@ def implied_box(program: Program, budget: Budget, *, by_lp: bool = True) -> Floa
     def propagated(box: FloatArray) -> FloatArray:
         if (box[0] > box[1]).any() or (tighter := propagator.tighten(box, rounds=PROPAGATION_ROUNDS)) is None:
             raise InfeasibleError
-        return tighter
+        return within_reach(tighter, box, program.reach)
 
     box, open_ends = propagated(program.box), math.inf
     # A bound that one method finds can be what the other lacked.

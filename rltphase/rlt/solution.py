@@ -92,9 +92,10 @@ class Statistics:
     evaluations: int = 0
 
     def add(self, other: "Statistics") -> None:
-        """Count a worker's part of the search in."""
+        """Count in a worker's part of the search, or a block's."""
         for name in _COUNTS:
             setattr(self, name, getattr(self, name) + getattr(other, name))
+        self.rows, self.columns = max(self.rows, other.rows), max(self.columns, other.columns)
         for part, seconds in other.seconds_by_part.items():
             self.seconds_by_part[part] = self.seconds_by_part.get(part, 0.0) + seconds
 

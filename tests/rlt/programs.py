@@ -61,6 +61,35 @@ def random_fit(seed, norm="l2", variables=2, degree=3, residuals=12):
     return Program(names, [-1.2] * variables, [1.3] * variables, ResidualFit(monomials, matrix, target, 0.5, norm))
 
 
+def random_integer_program(seed, variables=5, degree=3, constraints=2):
+    """Binary and general integer variables, with whole coefficients and sides that some whole point may meet."""
+    rng = np.random.default_rng(seed)
+    lower = rng.choice([0, 0, 0, -2, 1], variables)
+    upper = lower + rng.choice([1, 1, 4], variables)
+    point = rng.integers(lower, upper + 1)
+
+    def polynomial(order, terms):
+        return {m: float(np.ceil(4 * c)) for m, c in random_polynomial(rng, variables, order, terms).items()}
+
+    rows = []
+    for number in range(constraints):
+        body = polynomial(rng.integers(1, 3), 4)
+        side = evaluate(body, point) + rng.choice([0, 0, 0, 1])
+        rows.append(Constraint(f"c{number}", body, side if rng.random() < 0.4 else -np.inf, side))
+    names, sense = [f"x{variable}" for variable in range(variables)], ("minimize", "maximize")[seed % 2]
+    return Program(names, lower, upper, polynomial(degree, 12), rows, sense, [True] * variables)
+
+
+def enumerated_optimum(program):
+    """Of a program in integers alone; None if it is infeasible."""
+    points = np.array(list(itertools.product(*map(np.arange, program.lower, program.upper + 1))))
+    for constraint in program.constraints:
+        body = evaluate(constraint.body, points) + np.zeros(len(points))
+        points = points[(constraint.lower <= body) & (body <= constraint.upper)]
+    best = min if program.sense == "minimize" else max
+    return best(evaluate(program.objective, points), default=None)
+
+
 def random_box(rng, program):
     return np.sort(rng.uniform(program.lower, program.upper, (2, len(program.names))), axis=0)
 

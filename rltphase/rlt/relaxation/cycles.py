@@ -1,9 +1,11 @@
 """Odd-cycle inequalities, which do for a sparse graph of products what triangle inequalities do for a dense one.
 
-At a vertex of the unit cube, dᵢⱼ = tᵢ + tⱼ − 2 tᵢtⱼ says whether tᵢ and tⱼ differ, and around a cycle they differ an even
-number of times. So the sum of 1 − d over an odd number of its edges, and of d over the others, is at least 1. Being
-multilinear, that holds in the whole cube. Shortest paths find the most violated (Barahona and Mahjoub).
+At a vertex of the unit cube, dᵢⱼ = tᵢ + tⱼ − 2 tᵢtⱼ says whether tᵢ and tⱼ differ, and around a cycle they differ an
+even number of times. So the sum of 1 − d over an odd number of its edges, and of d over the others, is at least 1.
+Being multilinear, that holds in the whole cube. Shortest paths find the most violated (Barahona and Mahjoub).
 """
+
+import itertools
 
 import numpy as np
 from scipy import sparse
@@ -66,7 +68,7 @@ class Cycles:
         """The coefficients by column and the lower side, all halved."""
         terms: dict[int, int] = {}
         side = 1
-        for a, b in zip(path, path[1:], strict=False):
+        for a, b in itertools.pairwise(path):
             (copy_a, i), (copy_b, j) = divmod(a, self._count), divmod(b, self._count)
             sign = 1 if copy_a == copy_b else -1
             side -= sign < 0

@@ -14,6 +14,7 @@ from rltphase.base.budget import Budget
 from rltphase.rlt.intervals import EPSILON
 from rltphase.rlt.polynomial import Polynomial, powers
 from rltphase.rlt.program import Program, ResidualFit
+from rltphase.rlt.solution import Statistics
 from rltphase.rlt.tree.incumbent import Incumbent
 
 # Coefficients of one box.
@@ -36,7 +37,7 @@ def applies(program: Program) -> bool:
     return bool(small and degrees.any() and np.count_nonzero(degrees > 1) <= MAX_CURVED_VARIABLES)
 
 
-def bound(program: Program, incumbent: Incumbent, budget: Budget) -> float:
+def bound(program: Program, incumbent: Incumbent, statistics: Statistics, budget: Budget) -> float:
     """Bisect all open boxes, level by level, until none is below the cutoff or the work is spent.
 
     Returns a bound on the points below the cutoff; infinite if there are none.
@@ -55,6 +56,8 @@ def bound(program: Program, incumbent: Incumbent, budget: Budget) -> float:
         if not curvature[still_open].any():
             break
         boxes = _halves(boxes[still_open], curvature[still_open].argmax(axis=1), program.integer)
+        statistics.branched += len(boxes) // 2
+        statistics.branched_without_solver += len(boxes) // 2
     return least
 
 

@@ -27,6 +27,9 @@ FIRST_SHARE = 8
 POLL_SECONDS = 0.1
 # An idle worker ends after this, so that none outlives a search that was killed.
 IDLE_SECONDS = 30
+# With nothing else to do, this process takes back the nodes of a task that is this many slices old. A worker that
+# hangs, or a cluster that has none left, reports no failure.
+OVERDUE_SLICES = 3
 # After so many lost tasks in a row, the search goes on in this process alone.
 MAX_FAILURES = 3
 
@@ -58,9 +61,9 @@ def run_shared(tree: Tree, observe: Callable[[Node], bool], cluster: Map | None)
 
 class _Dispatcher:
     def __init__(self, tree: Tree, observe: Callable[[Node], bool], submit: Submit, workers: int) -> None:
-        self._tree, self._observe, self._submit = tree, observe, submit
+        self._tree, self._observe, self._submit, self._workers = tree, observe, submit, workers
         self._key, self._setup = uuid.uuid4().hex, b""
-        self._running: set[Future[Report]] = set()
+        self._running: dict[Future[Report], float] = {}
         self._idle, self._share, self._failures, self._stopped = 0, FIRST_SHARE, 0, False
         try:
             self._setup = packed(tree)
@@ -79,6 +82,7 @@ class _Dispatcher:
                 if status is None and tree.open_bound < tree.incumbent.cutoff:
                     wait(self._running, POLL_SECONDS, FIRST_COMPLETED)
                     self._exchange()
+                    self._recall_overdue()
                     status = "interrupted" if self._stopped else None
             return status if tree.open_bound < tree.incumbent.cutoff else None
         finally:
@@ -93,7 +97,7 @@ class _Dispatcher:
     def _exchange(self) -> None:
         tree = self._tree
         for future in [future for future in self._running if future.done()]:
-            self._running.remove(future)
+            del self._running[future]
             self._receive(future)
         while self._idle and len(tree.frontier) > 1 and self._failures < MAX_FAILURES and self._allowance() >= 1:
             # This process and each idle worker get nodes that are as good as the others'.
@@ -106,9 +110,16 @@ class _Dispatcher:
             nodes, self._idle = best[1 :: self._idle + 1], self._idle - 1
             self._send(nodes, with_setup=False)
 
+    def _recall_overdue(self) -> None:
+        tree = self._tree
+        for future, sent in self._running.items():
+            late = time.perf_counter() - sent > OVERDUE_SLICES * SLICE_SECONDS
+            if late and tree.frontier.bound >= tree.incumbent.cutoff:
+                self._take_back(future)
+
     def _allowance(self) -> float:
         """Nodes for one task, few enough that all tasks together keep to the node limit."""
-        return self._tree.nodes_left / (2 * (self._idle + len(self._running)))
+        return self._tree.nodes_left / (2 * self._workers)
 
     def _send(self, nodes: list[Node], *, with_setup: bool) -> None:
         tree = self._tree
@@ -116,7 +127,7 @@ class _Dispatcher:
         future = self._submit(
             Task(self._key, self._setup if with_setup else None, nodes, tree.incumbent.record, *limits)
         )
-        self._running.add(future)
+        self._running[future] = time.perf_counter()
         tree.lent[future] = nodes
 
     def _receive(self, future: "Future[Report]") -> None:
@@ -129,25 +140,26 @@ class _Dispatcher:
             if self._failures < MAX_FAILURES:
                 self._send([], with_setup=True)
             return
-        report, nodes = future.result(), tree.lent.pop(future)
+        report, nodes = future.result(), tree.lent.pop(future, [])
         if report.left is None:  # It went to a worker that has not seen this search.
             self._send(nodes, with_setup=True)
             return
         self._idle += 1
+        tree.incumbent.merge(report.record)
+        if not nodes:  # It had none, or they have been taken back.
+            return
         for node in report.left:
             tree.frontier.push(node)
         for boxes in report.settled:
             tree.settle(boxes)
-        tree.incumbent.merge(report.record)
         tree.nodes += report.nodes
         tree.statistics.add(report.statistics)
-        if nodes:
-            self._failures = 0
-            self._share *= 2 if not report.left and len(nodes) == self._share else 1
-            self._stopped |= self._observe(Node(Boxes.join([node.boxes for node in nodes]), nodes[0].depth))
+        self._failures = 0
+        self._share *= 2 if not report.left and len(nodes) == self._share else 1
+        self._stopped |= self._observe(Node(Boxes.join([node.boxes for node in nodes]), nodes[0].depth))
 
     def _take_back(self, future: object) -> None:
-        for node in self._tree.lent.pop(future):
+        for node in self._tree.lent.pop(future, []):
             self._tree.frontier.push(node)
 
 

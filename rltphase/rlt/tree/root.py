@@ -51,7 +51,7 @@ def prepare_root(
     cheap = incumbent.improves_cutoff and not options.root_only
     if cheap and options.bernstein and bernstein.applies(program):
         with statistics.timing("bernstein"):
-            return program, bernstein.bound(program, incumbent, budget)
+            return program, bernstein.bound(program, incumbent, statistics, budget)
     if incumbent.improves_cutoff and program.integer.any():
         nearest = np.clip(0.0, *program.box)
         incumbent.offer(np.array([nearest, *np.where(np.isfinite(program.box), program.box, nearest)]))
