@@ -6,12 +6,15 @@ from typing import Any
 
 import click
 
+from rltphase.base.budget import interruptible
 from rltphase.base.files import check_folder
 from rltphase.cli.flags import Command, data_source, flags, given, quiet, reader_files
 from rltphase.cli.main import INTERRUPTED
+from rltphase.cli.progress import progress
 from rltphase.data.options import ReadOptions
 from rltphase.phasing.settings import Settings
-from rltphase.phasing.solve import solve
+from rltphase.phasing.solve import settings_for, solve_within
+from rltphase.phasing.source import as_dataset
 from rltphase.report.summary import summarize
 from rltphase.report.write import RESULT_FILES, write_result
 from rltphase.study.cluster import dask_map
@@ -21,16 +24,19 @@ from rltphase.study.cluster import dask_map
 @click.argument("data")
 @click.option("--out", required=True, metavar="DIR", help="The folder for the result files.")
 @flags([*Settings.specs(), *ReadOptions.specs()])
-@click.option("--scheduler", metavar="ADDRESS", help="Run the slab route's independent starts on this Dask cluster.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run independent starts and subtrees on this Dask cluster.")
 @quiet
 def command(data: str, out: str, scheduler: str | None, **values: Any) -> int:
     """Recover the thickness and the structure factors from DATA: a dataset, or a model to simulate on the spot."""
     start = values["start"]
     earlier_result = [] if start is None else [Path(start, name) for name in RESULT_FILES]
     check_folder(out, RESULT_FILES, data, start, *earlier_result, *reader_files(values))
-    source = data_source(data, values)
-    with nullcontext(map) if scheduler is None else dask_map(scheduler) as map_starts:
-        result = solve(source, map=map_starts, **given(values, Settings))
+    # The time limit and Ctrl-C cover reading and writing too.
+    with interruptible(Settings.from_keywords(given(values, Settings)).time_limit) as budget, progress():
+        source = data_source(data, values)
+        settings = settings_for(source, given(values, Settings))
+        with nullcontext(map) if scheduler is None else dask_map(scheduler) as map_jobs:
+            result = solve_within(budget.within(settings.time_limit), as_dataset(source), settings, map_jobs)
         write_result(result, out)
     click.echo(summarize(result))
-    return INTERRUPTED if result.stopped_by == "interrupted" else 0
+    return INTERRUPTED if budget.interrupted else 0

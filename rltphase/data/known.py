@@ -2,7 +2,7 @@
 
 import json
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -32,12 +32,13 @@ CELL_TOLERANCE = 0.05
 
 @dataclass(frozen=True, eq=False)
 class KnownCrystal:
-    """Atoms or factors, with the cell and the thickness where the file gives them."""
+    """Atoms or factors, with the cell, the thickness and a result's instrument where the file gives them."""
 
     source: Path
     content: Structure | StructureFactors
     cell: tuple[float, ...] | None = None
     thickness_nm: float | None = None
+    instrument: Any = field(default_factory=dict)
 
     def factors(self, hkl: IntArray) -> StructureFactors:
         """On the reflections ``hkl`` (n, 3); zero where a list lacks them."""
@@ -69,7 +70,9 @@ def read_known(source: PathLike, *, beyond_discs: bool = False) -> KnownCrystal:
         summary = read_summary(summary_file)
         factors = read_factor_table(summary_file.with_name(ALL_FACTORS_FILE if beyond_discs else FACTORS_FILE))
         thickness_nm = parse_number(str(summary.get("thickness_nm")), f"{summary_file}: thickness_nm")
-        return KnownCrystal(path, factors, checked_cell(summary.get("cell")), thickness_nm)
+        return KnownCrystal(
+            path, factors, checked_cell(summary.get("cell")), thickness_nm, summary.get("instrument", {})
+        )
     if is_model(source):
         structure = load_model(source).structure
         return KnownCrystal(path, structure, structure.cell)

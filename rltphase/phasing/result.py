@@ -38,13 +38,32 @@ class Uncertainty:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class ListedCandidate:
+    """A solution that the data do not rule out, as it was ranked.
+
+    factors : on the recorded reflections, at the origin that best matches the answer.
+    loss_ratio : its loss over the answer's, in the same model and on the same tilts.
+    correlation : of its potential with the answer's.
+    source : the route that first led to it.
+    """
+
+    factors: StructureFactors
+    thickness_nm: float
+    loss_ratio: float
+    correlation: float
+    source: str
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
     """A phased crystal, and how far to trust it.
 
-    dataset : the data as fitted, with calibrated tilts. ``predicted`` (tilts, discs) is the fit, in their unit.
+    dataset : the data with calibrated tilts. ``predicted`` (tilts, discs) is the fit, in their unit. It is computed at
+        the share ``evidence["predicted_share"]`` of the tilts; any others repeat the nearest of those.
     all_factors : every fitted factor, those beyond the recorded discs too. See ``factors``.
     method : ``rlt``, ``slab``, ``foesbw``, or ``refine`` from a given start. ``method_reason`` says why.
     verdict : ``solved``, ``ambiguous`` or ``poor_fit``, for ``verdict_reasons`` and from the figures in ``evidence``.
+    candidates : the answer, then the rivals that remain. Empty in a result that was stored without them.
     r_factor : Σ|I_obs − I_calc| / ΣI_obs over the diffracted discs.
     forbidden : (k, 3) the reflections that do not follow the kinematic curve.
     instrument : the fitted effects of the experiment, and any correction of the tilt axes.
@@ -74,6 +93,7 @@ class Result:
     polynomial: PolynomialSolution | None = None
     stacked: StackedFactors | None = None
     uncertainty: Uncertainty | None = None
+    candidates: tuple[ListedCandidate, ...] = ()
 
     @property
     def factors(self) -> StructureFactors:

@@ -1,186 +1,174 @@
-"""The ways from a dataset to refined factors. Each finds candidates in its own manner; all end in one refinement."""
+"""Proposing: each route adds its solutions to the one set of candidates, and decides nothing."""
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-import gemmi
 import numpy as np
 
 from rltphase.base.budget import Budget
-from rltphase.data.dataset import Dataset
-from rltphase.data.known import KnownCrystal
-from rltphase.phasing.estimate.kinematic import KinematicFit
-from rltphase.phasing.foesbw import refine_stacked, solve_stacked
+from rltphase.phasing.candidates import Candidates
+from rltphase.phasing.estimate.initial_effects import with_initial_effects
+from rltphase.phasing.fit.cross_validation import CrossValidation
+from rltphase.phasing.fit.model import Fit
+from rltphase.phasing.propose.slab import PLAIN_STARTS, search_slabs
+from rltphase.phasing.propose.stacked import refine_stacked, solve_stacked
+from rltphase.phasing.propose.start import starting_fits
 from rltphase.phasing.propose.thin.route import ThinSolution, solve_thin
-from rltphase.phasing.refinement.fit import Fit
-from rltphase.phasing.refinement.gross import gross_instrument
-from rltphase.phasing.refinement.objective import misfit
-from rltphase.phasing.refinement.polish import Polished, polish
-from rltphase.phasing.refinement.rivals import same_solution
-from rltphase.phasing.refinement.sampling import TRIAL_TILTS, Split, shuffled_tilts
-from rltphase.phasing.refinement.start import starting_fits
-from rltphase.phasing.refinement.trials import TRIAL_ITERATIONS, Trials
+from rltphase.phasing.propose.thin.size import estimate_size
 from rltphase.phasing.result import StackedFactors
-from rltphase.phasing.settings import Settings
-from rltphase.phasing.thick.rounds import Map
-from rltphase.phasing.thick.search import ThickSolution, search_thick
-from rltphase.phasing.thick.settings import ThickSettings
-from rltphase.phasing.verdict import Support
+from rltphase.phasing.task import Task
+from rltphase.rlt.solution import Map
 from rltphase.slab.threads import borrowed_threads
 
 logger = logging.getLogger(__name__)
 
-REFINEMENT_SHARE = {"rlt": 0.15, "slab": 0.3, "foesbw": 0.3}
-"""Of a time limit, what a route's search leaves for the refinement."""
+MOST_UNKNOWNS = 16
+"""Up to here a certificate usually takes under a minute."""
+MOST_STRENGTH = 0.8
+"""The scattering series goes in powers of T‖U‖, and a few terms describe the discs only while that is below 1."""
 UNASKED_CERTIFICATE_SECONDS = 90.0
 """How long a certificate is pursued when ``auto`` chose the polynomial route and there is no time limit."""
-CHECKING_STARTS = 12
-"""The most starts of the slab search that checks a certified answer."""
 
 
-@dataclass(frozen=True, eq=False)
-class Task:
-    """What every route is given.
+@dataclass(eq=False)
+class Proposal:
+    """The candidates, and what else the routes leave for the result.
 
-    recalibrated : whether the Bragg lines changed the tilt axes, which the exact model must then refine.
-    """
-
-    dataset: Dataset
-    kinematic: KinematicFit
-    group: gemmi.SpaceGroup | None
-    settings: Settings
-    budget: Budget
-    map: Map
-    recalibrated: bool = False
-
-
-@dataclass(frozen=True, eq=False)
-class Answer:
-    """What every route returns.
-
-    remark : why ``method`` is not the one that was chosen, if it is not.
+    first : the chosen route's own answer, which stands if nothing is to be refined.
+    starts : the independent starts that were made.
+    complete : whether the search for candidates ended of itself.
     """
 
     method: str
-    polished: Polished
-    support: Support
+    reason: str
+    candidates: Candidates
+    first: Fit | None = None
+    starts: int = 0
+    complete: bool = True
     thin: ThinSolution | None = None
     stacked: StackedFactors | None = None
-    remark: str | None = None
 
 
-@borrowed_threads()  # its matrices are so small that further BLAS threads only slow it
-def by_polynomials(task: Task) -> Answer:
-    """Certify the optimum of the truncated series, and refine it and its rivals."""
-    settings, budget = task.settings, _search_budget(task, "rlt")
-    if settings.method == "auto" and settings.time_limit is None and settings.thin.unique_within is None:
-        budget = budget.within(UNASKED_CERTIFICATE_SECONDS)
-    thin = solve_thin(
-        task.dataset, task.kinematic, task.group, settings.thin, settings.search, seed=settings.seed, budget=budget
-    )
-    best = gross_instrument(task.dataset, Fit(thin.factors, thin.thickness_nm), settings.refinement)
-    polished = _polish(task, [best, *map(best.with_factors, thin.rivals)])
-    answer = Answer("rlt", polished, Support(certified=thin.search.status == "optimal"), thin)
-    return _cross_checked(task, answer) if settings.refine and not task.budget.exhausted else answer
+def choose_method(task: Task) -> tuple[str, str]:
+    """The method, and the reason for it in words."""
+    settings, kinematic = task.settings, task.kinematic
+    if task.known is not None:
+        return "refine", f"the start is {task.known.source.name}"
+    if settings.method != "auto":
+        return settings.method, "as requested"
+    if settings.thin.unique_within is not None:
+        return "rlt", "a proof of uniqueness was requested"
+    strength = kinematic.strength(task.dataset.geometry)
+    unknowns = estimate_size(task.dataset, task.group, settings.thin.q_max).unknowns
+    sample = f"at about {kinematic.thickness_nm:.1f} nm the scattering strength T‖U‖ is {strength:.2f}"
+    if strength > MOST_STRENGTH:
+        return "slab", f"{sample}, above the {MOST_STRENGTH} up to which a short series holds"
+    if unknowns > MOST_UNKNOWNS:
+        return "slab", f"{sample}, but {unknowns} unknowns are more than the {MOST_UNKNOWNS} that are quickly certified"
+    return "rlt", f"{sample}, and at most {unknowns} unknowns are few enough to certify"
 
 
-def by_slabs(task: Task) -> Answer:
-    """Search the exact model from many starts."""
-    return _slab_answer(task, _search(task, task.settings.thick))
+@dataclass(frozen=True)
+class Routes:
+    """Each method but ``propose`` and ``search_on`` is one route."""
 
+    task: Task
+    validation: CrossValidation
+    proposal: Proposal
+    budget: Budget
+    map: Map
 
-def by_stacked_slabs(task: Task) -> Answer:
-    """The paper's first-order slabs, from random phases."""
-    dataset, group, settings, seed = task.dataset, task.group, task.settings.stacked, task.settings.seed
-    stack = solve_stacked(dataset, task.kinematic, group, settings, seed=seed, budget=_search_budget(task, "foesbw"))
-    fits = [stack.fit]
-    if task.settings.refine:
-        budget = _search_budget(task, "foesbw")
-        fits = [refine_stacked(dataset, stack.fit, group, settings, seed=seed, budget=budget)]
-        trials = Trials(Split.of(dataset, seed), group, budget)
-        fits += [trials.refine(fit, 2 * TRIAL_ITERATIONS) for fit in stack.runners_up]
-    polished = _polish(task, fits)
-    agreeing = sum(same_solution(dataset, polished.fits[0], fit) for fit in fits)
-    return Answer("foesbw", polished, Support(starts=len(stack.losses), agreeing=agreeing), stacked=stack.slabs)
+    @classmethod
+    def propose(cls, task: Task, validation: CrossValidation, budget: Budget, map: Map) -> "Routes":
+        method, reason = choose_method(task)
+        logger.info("Method %s: %s", method, reason)
+        routes = cls(task, validation, Proposal(method, reason, Candidates(task.dataset)), budget, map)
+        {"refine": routes.given, "rlt": routes.certified, "slab": routes.slabs, "foesbw": routes.stacked}[method]()
+        return routes
 
+    def search_on(self) -> None:
+        """A certificate speaks of the series and not of the crystal, so the exact model is searched too."""
+        if self.proposal.thin is not None and not self.proposal.starts:
+            replace(self, budget=self.validation.budget).slabs(PLAIN_STARTS)
 
-def from_start(task: Task, known: KnownCrystal) -> Answer:
-    """Refine a known crystal, in both polarities."""
-    settings = task.settings
-    thickness_nm = settings.thickness_nm or known.thickness_nm
-    starts = starting_fits(task.dataset, known.content, thickness_nm, settings.refinement, seed=settings.seed)
-    return Answer("refine", _polish(task, starts), Support(given_start=True))
+    def given(self) -> None:
+        """The instrument and the thickness come first, or the factors would be spent on them."""
+        task, settings = self.task, self.task.settings
+        assert task.known is not None
+        fits = starting_fits(
+            task.dataset, task.known, task.group, settings.thickness_nm, settings.refinement, self.budget
+        )
+        if settings.refine:
+            self._enter(fits, "start", hold=("u", "u_absorptive"))
+        else:
+            self.proposal.first = min(fits, key=lambda fit: self.validation.validated(fit).loss)
 
+    def certified(self) -> None:
+        """Without a proved shortlist, the slab route looks for what the polynomials may have missed."""
+        task, settings, budget = self.task, self.task.settings, self.budget
+        if settings.method == "auto" and settings.time_limit is None and settings.thin.unique_within is None:
+            budget = budget.within(UNASKED_CERTIFICATE_SECONDS)
+        elif settings.refine:
+            budget = budget.within(0.9 * budget.remaining)
+        with borrowed_threads():  # its matrices are so small that further BLAS threads only slow it
+            arguments = (task.dataset, task.kinematic, task.group, settings.thin, settings.search)
+            self.proposal.thin = thin = solve_thin(*arguments, seed=settings.seed, budget=budget, map=self.map)
+        best = with_initial_effects(task.dataset, Fit(thin.factors, thin.thickness_nm), settings.refinement)
+        self._enter([best, *map(best.with_factors, thin.rivals)], "rlt")
+        if settings.refine and thin.shortlist is None:
+            self.slabs(PLAIN_STARTS if thin.search.status == "optimal" else None)
 
-ROUTES = {"rlt": by_polynomials, "slab": by_slabs, "foesbw": by_stacked_slabs}
+    def slabs(self, most_starts: int | None = None) -> None:
+        task, settings = self.task, self.task.settings
+        thick = replace(
+            settings.thick, max_starts=min(settings.thick.max_starts, most_starts or settings.thick.max_starts)
+        )
+        if self.budget.exhausted and self.proposal.first is not None:
+            self.proposal.complete = False
+            return
+        found, self.proposal.starts = search_slabs(
+            task.dataset,
+            task.kinematic,
+            task.group,
+            thick,
+            settings.refinement,
+            thickness_known=settings.thickness_nm is not None,
+            seed=settings.seed,
+            budget=self.budget,
+            map=self.map,
+        )
+        self.proposal.complete = not self.budget.exhausted
+        for entry in found:
+            self._enter([entry.fit], entry.source, entry.starts, hold=() if entry.source == "wedge" else None)
+        if self.proposal.thin is None:
+            self.proposal.first = self.proposal.candidates.best.fit
 
+    def stacked(self) -> None:
+        task, options, seed = self.task, self.task.settings.stacked, self.task.settings.seed
+        stack = solve_stacked(task.dataset, task.kinematic, task.group, options, seed=seed, budget=self.budget)
+        fit, self.proposal.stacked, self.proposal.starts = stack.fit, stack.slabs, len(stack.losses)
+        if task.settings.refine:
+            fit = refine_stacked(self.validation.fitted, fit, task.group, options, seed=seed, budget=self.budget)
+        for number, entry in enumerate([fit, *stack.runners_up]):
+            self._enter([entry], "foesbw", [number])
+        self.proposal.complete = not self.budget.exhausted
 
-def _cross_checked(task: Task, answer: Answer) -> Answer:
-    """The certificate speaks of the series, not of the crystal, so a search of the exact model gets its say too."""
-    logger.info("Checking the answer against independent starts in the exact model")
-    thick = task.settings.thick
-    if answer.support.certified:
-        thick = replace(thick, max_starts=min(thick.max_starts, CHECKING_STARTS))
-    found, best = _search(task, thick), answer.polished.fits[0]
-    if not same_solution(task.dataset, best, found.candidates[0]):
-        other = _slab_answer(task, found)
-        rival = other.polished.fits[0]
-        if not same_solution(task.dataset, best, rival):
-            return _better_of(task, answer, other)
-    return replace(answer, support=replace(answer.support, starts=found.starts + 1, agreeing=found.agreeing + 1))
-
-
-def _better_of(task: Task, answer: Answer, other: Answer) -> Answer:
-    """A requested route keeps its answer, and the verdict hears of the rival."""
-    best, rival = answer.polished.fits[0], other.polished.fits[0]
-    common = task.dataset.select_tilts(shuffled_tilts(task.dataset, task.settings.seed)[:TRIAL_TILTS])
-    ratio = misfit(common, rival) / max(misfit(common, best), math.ulp(0))
-    if ratio < 1 and task.settings.method == "auto":
-        remark = f"but the slab search fits with {ratio:.2f} times the loss of the refined polynomial optimum"
-        return replace(other, thin=answer.thin, remark=remark)
-    fits = (*answer.polished.fits, replace(rival, loss=ratio * best.loss))
-    return replace(answer, polished=replace(answer.polished, fits=fits))
-
-
-def _search(task: Task, thick: ThickSettings) -> ThickSolution:
-    settings = task.settings
-    return search_thick(
-        task.dataset,
-        task.kinematic,
-        task.group,
-        thick,
-        settings.refinement,
-        thickness_known=settings.thickness_nm is not None,
-        seed=settings.seed,
-        budget=_search_budget(task, "slab"),
-        map=task.map,
-    )
-
-
-def _slab_answer(task: Task, found: ThickSolution) -> Answer:
-    support = Support(starts=found.starts, agreeing=found.agreeing, settled=found.settled)
-    return Answer("slab", _polish(task, found.candidates), support)
-
-
-def _polish(task: Task, candidates: Sequence[Fit]) -> Polished:
-    settings = task.settings
-    if not settings.refine:
-        return Polished((candidates[0],))
-    if task.recalibrated:
-        candidates = [fit.with_instrument(tilt_correction=np.zeros((2, 3))) for fit in candidates]
-    return polish(
-        task.dataset,
-        candidates,
-        task.group,
-        settings.refinement,
-        trusted=settings.start is not None,
-        seed=settings.seed,
-        budget=task.budget,
-    )
-
-
-def _search_budget(task: Task, method: str) -> Budget:
-    share = REFINEMENT_SHARE[method] if task.settings.refine else 0
-    return task.budget.within((1 - share) * task.budget.remaining)
+    def _enter(
+        self, fits: Iterable[Fit], source: str, starts: Iterable[int] = (), hold: tuple[str, ...] | None = None
+    ) -> None:
+        """hold : if given, all else is refined first."""
+        candidates, refining = self.proposal.candidates, self.task.settings.refine
+        for fit in fits:
+            self.proposal.first = self.proposal.first or fit
+            if len(candidates) and self.validation.budget.exhausted:
+                return
+            if refining and "calibration" in self.task.corrections and fit.instrument.tilt_correction is None:
+                fit = fit.with_instrument(tilt_correction=np.zeros((2, 3)))
+            if refining and hold is not None:
+                target = candidates.best.fit.loss if len(candidates) else math.inf
+                fit = self.validation.refine(fit, hold=hold, target=target)
+            candidates.add(
+                fit if fit.held_out is not None else self.validation.validated(fit), source, frozenset(starts)
+            )

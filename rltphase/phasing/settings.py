@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 from rltphase.base.errors import InputError
 from rltphase.base.options import OptionGroup, OptionSpec, option
-from rltphase.phasing.foesbw import StackedSettings
+from rltphase.phasing.fit.settings import RefineSettings
+from rltphase.phasing.propose.slab import ThickSettings
+from rltphase.phasing.propose.stacked import StackedSettings
 from rltphase.phasing.propose.thin.settings import ThinSettings
-from rltphase.phasing.refinement.settings import RefineSettings
-from rltphase.phasing.thick.settings import ThickSettings
 from rltphase.rlt.options import SearchOptions
 
 
@@ -32,7 +32,7 @@ class Settings(OptionGroup):
     seed: int = option(0, "Seed of every random choice.", minimum=0)
     time_limit: float | None = option(None, "Seconds after which the best result so far is returned.", minimum=0)
     refine: bool = option(True, "Refine the route's answer against exact dynamical intensities.")
-    start: str | None = option(None, "Refine from this CIF, model, table of factors or result, with no search.")
+    start: str | None = option(None, "Refine from this CIF, model, table of factors or result, with no fresh starts.")
     thickness_nm: float | None = option(
         None, "Begin at this thickness. Default: find it in the data.", minimum=0.01, maximum=1000
     )

@@ -1,152 +1,122 @@
-"""Whether to believe an answer, judged from the data alone."""
+"""Whether to believe the best candidate, judged from the data alone."""
 
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-import numpy as np
-
 from rltphase.crystal.potential import potential_map
-from rltphase.data.dataset import Dataset
-from rltphase.phasing.refinement.fit import Fit
-from rltphase.phasing.refinement.objective import Objective
-from rltphase.phasing.refinement.polish import Polished
-from rltphase.phasing.refinement.sampling import TRIAL_TILTS, shuffled_tilts
-from rltphase.phasing.refinement.trials import accuracy_for
+from rltphase.phasing.candidates import SAME_PHASE_DEG, Candidate, Candidates
+from rltphase.phasing.fit.cross_validation import SIGNIFICANCE, CrossValidation
+from rltphase.phasing.fit.model import Fit
+from rltphase.phasing.fit.observations import POOR_FIT
+from rltphase.phasing.result import Uncertainty
 
-POOR_FIT = 0.4
-"""A fit that leaves more of the rocking curves' variation than this does not describe them."""
 ROUGH_FIT = 0.1
-"""Above this the model's own errors can move the minimum, or rank a false one first."""
-LEAST_SIGNAL = 0.05
-"""The share of the curves' variation that must stand above the noise for there to be anything to fit."""
-LEAST_MARGIN = 0.3
-"""How much more a rival must misfit, as a share of what noise does not explain in the best fit."""
-CHANCE = 30.0
-"""A rival must also lose by this much in χ², which chance alone does not give."""
-MOST_HELD_OUT_RATIO = 2.0
-LEAST_AGREEING = 2
-TILTS_JUDGED = 400
-
-
-@dataclass(frozen=True)
-class Support:
-    """What a route did to rule out other answers.
-
-    starts, agreeing : independent starts made, and those that led to the best fit.
-    certified : a global optimum of the polynomial model was proved, and refinement began from it and its rivals.
-    given_start : the user supplied the structure, and no search was asked for.
-    refined : the final refinement, which tries the rivals, was asked for.
-    settled : the search tried all its moves from the best minimum.
-    complete : no limit or Ctrl-C cut the run short.
-    """
-
-    starts: int = 0
-    agreeing: int = 0
-    certified: bool = False
-    given_start: bool = False
-    refined: bool = True
-    settled: bool = True
-    complete: bool = True
+"""Above this share of the curves' variation, the model's own errors can move the minimum."""
+STRONG = 0.2
+"""Of the strongest factor."""
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """``solved``, ``ambiguous`` or ``poor_fit``, with the reasons in words and the figures behind them."""
+    """``solved``, ``ambiguous`` or ``poor_fit``, with the reasons in words and the figures behind them.
+
+    remaining : the rivals that are not ruled out, the nearest first.
+    """
 
     label: str
     reasons: tuple[str, ...]
     evidence: Mapping[str, float]
+    remaining: tuple[Candidate, ...] = ()
 
 
-def judge(dataset: Dataset, polished: Polished, support: Support) -> Verdict:
-    """``solved`` needs a close fit, a clear lead over every rival, and grounds to think that no better one exists."""
-    best = polished.fits[0]
-    residual = _Residual.of(dataset, best)
-    ratios = [fit.loss / best.loss for fit in polished.fits[1:] if best.loss > 0]
-    ratios = [ratio for ratio in (*ratios, polished.twin_ratio, polished.inverse_ratio) if math.isfinite(ratio)]
-    figures = {
-        "unexplained": residual.unexplained,
-        "noise_share": residual.noise_share,
-        "rival_ratio": min(ratios, default=math.nan),
-        "rival_ratio_needed": residual.ratio_needed,
-        "twin_ratio": polished.twin_ratio,
-        "inverse_ratio": polished.inverse_ratio,
-        "polarity_ratio": polished.polarity_ratio,
-        "held_out_ratio": polished.held_out_ratio,
-        "skewness": potential_map(dataset.geometry, best.factors).skewness,
-    }
-    if support.starts:
-        figures |= {"starts": support.starts, "agreeing_starts": support.agreeing}
-    evidence = {name: float(value) for name, value in figures.items() if math.isfinite(value)}
-    fit_quality = f"the fit leaves {min(residual.unexplained, 1):.1%} of the rocking curves' variation unexplained"
-    if not residual.unexplained <= POOR_FIT:
-        return Verdict("poor_fit", (fit_quality,), evidence)
-    doubts = tuple(_doubts(figures, support))
-    if doubts:
-        return Verdict("ambiguous", (*doubts, fit_quality), evidence)
-    return Verdict("solved", (fit_quality, *_grounds(figures, support)), evidence)
+def judge(
+    candidates: Candidates,
+    validation: CrossValidation,
+    answer: Fit,
+    uncertainty: Uncertainty | None,
+    unfinished: str | None,
+) -> Verdict:
+    """``solved`` needs a close fit, well determined phases, and a lead over every rival that chance does not give.
 
-
-def _doubts(figures: Mapping[str, float], support: Support) -> Iterator[str]:
-    """A figure that is NaN was not measured, or does not apply, and raises no doubt."""
-    needed = figures["rival_ratio_needed"]
-    names = {
-        "twin_ratio": "the twin, U → −U*,",
-        "inverse_ratio": "the inverted crystal",
-        "rival_ratio": "another solution",
-    }
-    if close := next((name for name in names if figures[name] < needed), None):
-        yield f"{names[close]} fits about as well: {figures[close]:.2f} times the loss, where {needed:.2f} would decide"
-    if figures["unexplained"] > ROUGH_FIT:
-        yield "the model fits too roughly to vouch for the phases"
-    if figures["held_out_ratio"] > MOST_HELD_OUT_RATIO:
-        yield f"held-out tilts fit {figures['held_out_ratio']:.1f} times worse than the fitted ones"
-    if not support.refined:
-        yield "refinement was switched off, so no rival was tried against the exact intensities"
-    elif not support.complete:
-        yield "the run ended before its checks were complete"
-    elif not support.settled:
-        yield "the search ended before it had tried every way out of this minimum"
-    elif not (support.certified or support.given_start or support.agreeing >= LEAST_AGREEING):
-        yield "neither a certificate nor a second independent start confirms this minimum"
-
-
-def _grounds(figures: Mapping[str, float], support: Support) -> Iterator[str]:
-    if support.certified:
-        yield "refinement began from the certified optimum of the polynomial model and its rivals"
-    if support.given_start:
-        yield "the fit was refined from the given structure, with no search for others"
-    if support.agreeing >= LEAST_AGREEING:
-        yield f"{support.agreeing} of {support.starts} independent starts reached it"
-    if math.isfinite(figures["rival_ratio"]):
-        yield f"the nearest rival has {figures['rival_ratio']:.2f} times the loss"
-
-
-@dataclass(frozen=True)
-class _Residual:
-    """A fit's residuals beside the data's own noise and variation.
-
-    unexplained : the squared residuals of the diffracted discs over those of flat discs, both without the noise.
-    noise_share : the part of the loss that the known noise accounts for.
-    ratio_needed : the least ratio of losses that rules a rival out.
+    answer : the best candidate after its final refinement.
+    unfinished : why the ranking is not to be relied on, if it is not.
     """
+    best, rivals = candidates.best.fit, list(candidates)[1:]
+    evidence = _evidence(candidates, validation, answer)
+    quality = f"the fit leaves {_percent(evidence['unexplained'])} of the rocking curves' variation unexplained"
+    if validation.at_noise(best) and evidence["unexplained"] < ROUGH_FIT:
+        quality = "the fit is as close as the noise allows"
+    if not evidence["unexplained"] <= POOR_FIT:
+        return Verdict("poor_fit", (quality,), evidence)
+    remaining = tuple(rival for rival in rivals if not validation.rules_out(best, rival.fit))
+    doubts = [*_undecided(candidates, validation, remaining), *_loose_phases(answer, uncertainty)]
+    if evidence["unexplained"] > ROUGH_FIT:
+        doubts.append("the model fits too roughly to vouch for the phases; a flatter sample would help")
+    if doubts or unfinished:
+        return Verdict("ambiguous", (*([unfinished] if unfinished else doubts), quality), evidence, remaining)
+    if not rivals:
+        return Verdict("solved", (quality, "every other start and image refined to the same solution"), evidence)
+    nearest = f"the nearest has {rounded_ratio(evidence['rival_ratio'])} times the loss"
+    return Verdict(
+        "solved", (quality, f"held-out tilts rule out each rival ({len(rivals)} met), and {nearest}"), evidence
+    )
 
-    unexplained: float
-    noise_share: float
-    ratio_needed: float
 
-    @classmethod
-    def of(cls, dataset: Dataset, fit: Fit) -> "_Residual":
-        part = dataset.select_tilts(shuffled_tilts(dataset, 0)[:TILTS_JUDGED])
-        objective = Objective(part, fit, accuracy=accuracy_for(fit))
-        data, squares = objective.observations, objective.read(objective.start).residual ** 2
-        variation = data.variation(part.diffracted)
-        left = float(squares[:, part.diffracted].sum())
-        # Stated errors that exceed the residuals are too large, and the residuals are then the better estimate.
-        noise = min(data.noise * np.count_nonzero(data.weight * part.diffracted), left)
-        signal = variation - noise
-        unexplained = (left - noise) / signal if signal > LEAST_SIGNAL * variation else 1.0
-        noise_share = min(1.0, data.noise / max(squares.sum() / data.count, 1e-300))
-        points = data.count * min(1.0, TRIAL_TILTS / len(squares))  # on which the rivals were compared
-        return cls(unexplained, noise_share, 1 + LEAST_MARGIN * (1 - noise_share) + CHANCE / points)
+def _evidence(candidates: Candidates, validation: CrossValidation, answer: Fit) -> dict[str, float]:
+    best, *rivals = (candidate.fit for candidate in candidates)
+    held_out = validation.held_out_loss(best)
+    figures = {
+        "unexplained": validation.unexplained(best),
+        "noise_share": min(1.0, validation.noise / max(best.loss, 1e-300)),
+        "held_out_ratio": held_out / max(2 * best.loss - held_out, 1e-300),
+        "skewness": potential_map(validation.fitted.geometry, answer.factors).skewness,
+        "candidates": len(candidates),
+    }
+    if rivals:
+        figures["rival_ratio"] = validation.loss_ratio(rivals[0], best)
+        figures["rival_lead"] = min(validation.lead(best, rival) for rival in rivals)
+        figures["rival_ratio_needed"] = validation.ratio_needed(best, rivals[0])
+    for name, image in (("twin_ratio", best.twin()), ("inverse_ratio", best.inverted())):
+        if rival := next((fit for fit in rivals if candidates.alike(image, fit)), None):
+            figures[name] = validation.loss_ratio(rival, best)
+    if not validation.budget.interrupted:
+        figures["polarity_ratio"] = validation.polarity_ratio(best)
+    return {name: float(value) for name, value in figures.items() if math.isfinite(value)}
+
+
+def _undecided(candidates: Candidates, validation: CrossValidation, remaining: tuple[Candidate, ...]) -> Iterator[str]:
+    """What the nearest rival is, and what would tell it from the best."""
+    if not remaining:
+        return
+    best, rival = candidates.best.fit, remaining[0].fit
+    if candidates.alike(best.twin(), rival):
+        name, remedy = "the twin, U → −U*,", "a wider tilt range"  # which shows more of the Ewald sphere's curvature
+    elif candidates.alike(best.inverted(), rival):
+        name, remedy = "the inverted crystal", "a thicker sample or a wider tilt range"
+    elif candidates.alike(best, rival) and not math.isclose(best.thickness_nm, rival.thickness_nm, rel_tol=0.05):
+        name, remedy = f"a thickness of {rival.thickness_nm:.3g} nm", "a wider tilt range"
+    else:
+        name, remedy = "another solution", "more discs"
+    if validation.noise > validation.excess(best):
+        remedy += " or more dose"
+    others = f", and {len(remaining) - 1} more rivals remain" if len(remaining) > 1 else ""
+    ratio = rounded_ratio(validation.loss_ratio(rival, best))
+    yield f"{name} fits about as well, with {ratio} times the loss{others}; {remedy} would decide"
+
+
+def _loose_phases(answer: Fit, uncertainty: Uncertainty | None) -> Iterator[str]:
+    if uncertainty is not None:
+        amplitude = abs(answer.factors.at(uncertainty.hkl))
+        worst = uncertainty.phase_deg[amplitude > STRONG * amplitude.max()].max(initial=0)
+        if SIGNIFICANCE * worst > SAME_PHASE_DEG:
+            yield f"a strong phase is known to only ±{worst:.0f}°; more dose or more discs would fix it"
+
+
+def rounded_ratio(value: float) -> str:
+    """With no more digits than a ratio of losses means."""
+    return "over 1000" if value > 1000 else f"{value:.3g}" if value < 2 else f"{float(f'{value:.2g}'):g}"
+
+
+def _percent(share: float) -> str:
+    return "under 0.01 %" if share < 1e-4 else f"{float(f'{100 * min(share, 1):.2g}'):g} %"

@@ -12,13 +12,24 @@ from rltphase.report.drawing import draw_bragg_lines, draw_comparison, draw_patt
 from rltphase.report.pattern import showcase
 
 DOTS_PER_INCH = 130
-COMPARED_DISCS = 8
+COMPARED_DISCS, SHOWN_CANDIDATES = 8, 4
 LINED_DISCS, LINED_COLUMNS = 20, 5
 
 
 def potential_figure(result: Result, marks: FloatArray | None = None) -> Figure:
     figure = Figure(figsize=(6.2, 5.2))
     draw_potential(figure.add_axes((0.1, 0.1, 0.72, 0.83)), result.dataset.geometry, result.factors, marks)
+    return figure
+
+
+def candidates_figure(result: Result) -> Figure:
+    """The maps of the first few candidates that remain, side by side."""
+    shown = result.candidates[:SHOWN_CANDIDATES]
+    figure, width = Figure(figsize=(4.6 * len(shown), 4.2)), 1 / len(shown)
+    for index, candidate in enumerate(shown):
+        axes = figure.add_axes(((index + 0.13) * width, 0.12, 0.66 * width, 0.78))
+        draw_potential(axes, result.dataset.geometry, candidate.factors)
+        axes.set_title(f"Rival {index}: {candidate.loss_ratio:.3g} times the loss" if index else "The answer")
     return figure
 
 

@@ -17,6 +17,7 @@ from rltphase.report.findings import Findings
 from rltphase.report.layers import mapped_factors
 from rltphase.report.rendering import render
 from rltphase.report.side_view import side_view_figure
+from rltphase.report.summary import shortlist_sentence
 
 LISTED_PEAKS = 16
 """More numbers than this would hide the map. ``result.json`` has the rest."""
@@ -31,6 +32,8 @@ def draw_pictures(result: Result, findings: Findings) -> dict[str, bytes]:
     }
     if findings.beam_resolution:
         drawn["side"] = side_view_figure(result.dataset.geometry, mapped_factors(result), findings.peaks.position)
+    if len(result.candidates) > 1:
+        drawn["candidates"] = figures.candidates_figure(result)
     if result.certificate is not None and len(result.certificate.trace):
         drawn["trace"] = figures.trace_figure(result.certificate.trace)
     return {name: figures.png(figure) for name, figure in drawn.items()}
@@ -42,6 +45,7 @@ def render_page(result: Result, findings: Findings, pictures: Mapping[str, bytes
         result=result,
         findings=findings,
         listed_peaks=LISTED_PEAKS,
+        shortlist=shortlist_sentence(result) if result.polynomial and result.polynomial.shortlist else None,
         facts=dataset_facts(result.dataset),
         rows=_factor_rows(result, findings),
         pictures={name: base64.b64encode(data).decode() for name, data in pictures.items()},

@@ -25,7 +25,7 @@ from rltphase.phasing.result import Result
 
 ARRAYS_FILE = "result.npz"
 _IN_ARCHIVE = f"{ARRAYS_FILE}:"
-_LISTED_REFLECTIONS = ("forbidden", "phase_disagreements")
+_LISTED_REFLECTIONS = ("forbidden", "phase_disagreements", "unsettled")
 """Arrays that are short and worth reading, so that they stand in the JSON itself."""
 _RUN_KEYS = ("thickness_nm", "seconds")
 """Stored in both files, to show that they come from one run."""

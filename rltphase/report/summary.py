@@ -3,11 +3,13 @@
 import numpy as np
 
 from rltphase.base.arrays import IntArray
-from rltphase.crystal.alignment import Comparison
+from rltphase.crystal.alignment import Comparison, compare_factors
 from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.lattice import label
+from rltphase.phasing.candidates import SAME_PHASE_DEG
 from rltphase.phasing.certificate import Certificate
 from rltphase.phasing.result import Result
+from rltphase.phasing.verdict import rounded_ratio
 
 LISTED = 14
 """The most reflections that are shown, one of each Friedel pair and the strongest first."""
@@ -18,7 +20,7 @@ def summarize(result: Result) -> str:
     lines = {
         "verdict": f"{result.verdict}: {'; '.join(result.verdict_reasons)}",
         "method": f"{result.method}: {result.method_reason}",
-        "thickness": f"{result.thickness_nm:.3f} nm (kinematic fit: {result.kinematic_thickness_nm:.3f} nm)",
+        "thickness": f"{result.thickness_nm:.4g} nm (kinematic fit: {result.kinematic_thickness_nm:.4g} nm)",
         "R factor": f"{result.r_factor:.4f}",
     }
     if result.stopped_by:
@@ -27,9 +29,33 @@ def summarize(result: Result) -> str:
         lines["forbidden"] = _reflections(result.forbidden)
         lines["program"] = f"{polynomial.unknowns} unknowns, {polynomial.monomials} monomials, q_max {polynomial.q_max}"
         lines["rephased"] = f"{_reflections(polynomial.phase_disagreements)} (by refinement)"
+        if polynomial.shortlist:
+            lines["shortlist"] = shortlist_sentence(result)
+            lines["unsettled"] = _reflections(polynomial.unsettled)
+    if len(result.candidates) > 1:
+        lines["candidates"] = f"{len(result.candidates)} remain; the report shows their maps"
     if result.certificate:
         lines["certificate"] = _certificate(result.certificate)
     return _listing(lines) + "\n\n" + _table({"": result.factors})
+
+
+def shortlist_sentence(result: Result) -> str:
+    """What a proved shortlist says of the crystal, and what the exact model made of it."""
+    polynomial, geometry = result.polynomial, result.dataset.geometry
+    assert polynomial is not None
+    listed = (polynomial.factors, *polynomial.rivals)[: polynomial.shortlist]
+    matches = [compare_factors(geometry, factors, result.factors) for factors in listed]
+    nearest = max(range(len(listed)), key=lambda index: matches[index].correlation)
+    which = "the one listed solution" if len(listed) == 1 else f"one of the {len(listed)} listed solutions"
+    claim = f"as far as the polynomials hold, the crystal is {which}"
+    if not (result.settings.get("refine") and result.stopped_by is None):
+        return claim
+    if matches[nearest].worst_strong_phase_error_deg > SAME_PHASE_DEG:
+        return f"{claim}, but the exact model moved away from the list"
+    choice = "it" if len(listed) == 1 else f"number {nearest + 1}"
+    if (ratio := result.evidence.get("rival_ratio")) is None:
+        return f"{claim}, and every candidate refines to {choice} in the exact model"
+    return f"{claim}, and the exact model prefers {choice} by a factor of {rounded_ratio(ratio)} in the loss"
 
 
 def tabulate_comparison(comparison: Comparison) -> str:

@@ -26,6 +26,9 @@ Loss: TypeAlias = Callable[[IntArray, FloatArray], tuple[float, FloatArray]]
 COARSE_TOLERANCE = 1e-3
 """From this tolerance up, split slabs are good enough, and serve where they are cheaper than the series."""
 
+ROUNDING_TOLERANCE = 2e-2
+"""From this tolerance up they serve for several thicknesses too, which are then rounded to whole slabs."""
+
 CHUNK_AMPLITUDES = 16_000
 """Tilts × beams in a chunk: the few arrays that one product touches then stay in the second-level cache."""
 
@@ -163,7 +166,8 @@ class Propagator:
                 by_matrix += part
             if not per_tilt:
                 by_coupling, through_matrix = kernel.through_matrices(by_matrix)
-                by_potential, by_length = couplings.gather(by_coupling), by_length.sum(axis=0) + through_matrix
+                by_potential, by_length = couplings.gather(by_coupling), by_length.sum(axis=0)
+                by_length[np.argmax(thickness_nm)] += through_matrix
         return total, Gradient(by_potential, by_length * self.geometry.path_length(1.0), by_tilt)
 
     def _kernel(self, potential: ComplexArray, tilt_mrad: FloatArray, thickness_nm: ArrayLike) -> Kernel:
@@ -176,16 +180,17 @@ class Propagator:
         if len(couplings.orders) > 1 and (axial := axial_reflection(self.geometry)) is not None:
             period = per_nm / 10 / float(self.geometry.g_length(axial))
             return LayeredSlices(couplings, potential, lengths, self.tolerance, period, farthest)
-        if self.tolerance < COARSE_TOLERANCE or len(lengths) > 1:
+        if self.tolerance < (COARSE_TOLERANCE if len(lengths) == 1 else ROUNDING_TOLERANCE):
             return ChebyshevSeries(couplings, potential, lengths, self.tolerance)
-        coupling, length = couplings.matrix(potential.astype(np.complex64)), float(lengths[0])
+        coupling, length = couplings.matrix(potential.astype(np.complex64)), float(lengths.max())
         slabs = slab_count(length, self.tolerance, farthest, spectral_norm(coupling, couplings.incident))
+        slabs = max(slabs, math.ceil(length / np.diff(np.unique([0, *lengths])).min()))  # an exit for each length
         typical = self._axial[:, None] + np.outer(swing, [-0.8, 0.8])  # chunks of lesser tilts need fewer terms
         if slabs > STANDING_COST * (6 + length * np.ptp(typical) / 2):  # else no series could be cheaper
             series = ChebyshevSeries(couplings, potential, lengths, self.tolerance)
             if series.cost(typical) < slabs:
                 return series
-        return SplitSlabs(couplings, coupling, length, slabs, self._axial)
+        return SplitSlabs(couplings, coupling, lengths, slabs, self._axial)
 
     def _excitation(self, tilt_mrad: FloatArray) -> FloatArray:
         """(beams, tilts)."""

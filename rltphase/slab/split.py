@@ -35,8 +35,9 @@ def slab_count(path_length: float, tolerance: float, farthest: float, norm: floa
 
 
 class SplitSlabs:
-    """The ``Kernel`` for one thickness and a coarse tolerance.
+    """The ``Kernel`` for a coarse tolerance.
 
+    path_lengths : (thicknesses,) all but the greatest are rounded to whole slabs, and so have a rough derivative.
     coupling : (beams, beams) in single precision.
     axial : (beams,) ξ at zero tilt.
     """
@@ -44,10 +45,11 @@ class SplitSlabs:
     slices = 1
 
     def __init__(
-        self, couplings: Couplings, coupling: ComplexArray, path_length: float, count: int, axial: FloatArray
+        self, couplings: Couplings, coupling: ComplexArray, path_lengths: FloatArray, count: int, axial: FloatArray
     ) -> None:
         self._couplings, self._u, self._count = couplings, coupling, count
-        self._step = step = path_length / count
+        self._step = step = float(path_lengths.max()) / count
+        self._exits = np.rint(path_lengths / step).astype(int).clip(1) - 1
         self._gaps = np.subtract.outer(axial, axial).astype(np.float32)
         self._commutator = self._gaps * self._u
         self._correction = self._u @ self._commutator - self._commutator @ self._u
@@ -69,13 +71,25 @@ class SplitSlabs:
         waves[0] = 0
         waves[0, incident] = 1
         scattered = np.repeat(matrix[:, incident, None], phase.shape[1], axis=1)
-        for slab in range(1, self._count):
-            np.matmul(matrix, np.multiply(scattered, advance, out=waves[slab if keep else 1]), out=scattered)
+        left_behind = np.empty((len(self._exits), *envelope.shape), np.complex64)
+        exits = {slab: np.flatnonzero(self._exits == slab) for slab in self._exits.tolist()}
+        for slab in range(self._count):
+            if slab:
+                np.matmul(matrix, np.multiply(scattered, advance, out=waves[slab if keep else 1]), out=scattered)
+            if slab in exits:
+                left_behind[exits[slab]] = scattered[watched]
 
         def pullback(seed: ComplexArray, shares: Shares) -> tuple[FloatArray, FloatArray]:
             adjoint, back, turned, grown = np.zeros((4, *phase.shape), np.complex64)
-            adjoint[watched], leaving = seed[0] * envelope, scattered
-            for wave in waves[::-1]:
+            leaving, by_length = scattered, np.zeros((len(seed), phase.shape[1]))
+            for slab, wave in zip(range(self._count - 1, -1, -1), waves[::-1], strict=True):
+                if slab in exits:
+                    rows, seeded = exits[slab], seed[exits[slab]] * envelope
+                    adjoint[watched] += seeded.sum(axis=0)
+                    if slab < self._count - 1:  # what the next slab would add, if the beams kept in step
+                        growth = (matrix @ waves[slab + 1] - waves[slab + 1]) * advance.conj()
+                        growth = growth[watched] + left_behind[rows[0]] - wave[watched]
+                        by_length[rows] = (seeded * growth).real.sum(axis=1) / (2 * self._step)
                 np.matmul(matrix.T, adjoint, out=back)
                 if shares.per_tilt:  # dM ≈ iτ √M dU √M, and √M ≈ (1 + M)/2
                     left = adjoint + back
@@ -88,11 +102,13 @@ class SplitSlabs:
                 turned += np.multiply(back, wave, out=back)
             by_phase = -turned.imag
             slope = np.where(abs(half) < 0.03, -half / 6, (np.cos(half) * kept[watched] - envelope) / (2 * half))
-            by_phase[watched] += (seed[0] * scattered[watched]).real * slope
+            by_phase[watched] += (seed * left_behind).real.sum(axis=0) * slope
             by_step = (by_phase * excitation + grown.real / (2 * self._step)).sum(axis=0)
-            return self._step * by_phase, by_step[None] / self._count
+            # The step stretches all the lengths, so the greatest takes what the others leave of its derivative.
+            by_length[self._exits.argmax()] = (by_step - (self._exits + 1) @ by_length) / self._count
+            return self._step * by_phase, by_length
 
-        return (scattered[watched] * envelope)[None], pullback
+        return left_behind * envelope, pullback
 
     def through_matrices(self, by_matrix: ComplexArray) -> tuple[ComplexArray, float]:
         by_x = 1j * self._exponential.pullback(by_matrix[0])

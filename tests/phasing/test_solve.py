@@ -5,9 +5,9 @@ import pytest
 
 import rltphase
 from rltphase.crystal.alignment import compare_factors
-from rltphase.phasing.choice import choose_method
-from rltphase.phasing.estimate.kinematic import fit_kinematic
+from rltphase.phasing.routes import choose_method
 from rltphase.phasing.settings import Settings
+from rltphase.phasing.task import estimate
 
 
 def correlation(result, model, factors=None):
@@ -39,15 +39,20 @@ def test_shuffled_intensities_are_a_poor_fit():
     assert rltphase.solve(shuffled, method="slab", effects="none").verdict == "poor_fit"
 
 
-def test_a_start_of_the_wrong_polarity_is_corrected(tmp_path):
-    model = rltphase.load_model("zns110", tilts=150, thickness_nm=12, beam_g_max=0.7)
-    wrong = model.factors().inverted()
-    rows = [f"{h},{k},{m},{u.real},{u.imag}" for (h, k, m), u in zip(wrong.hkl[1:], wrong.u[1:], strict=True)]
-    (tmp_path / "start.csv").write_text("\n".join(["h,k,l,u_real,u_imag", *rows]))
-    result = rltphase.solve(rltphase.simulate(model), start=tmp_path / "start.csv")
-    assert result.method == "refine"
-    assert correlation(result, model) > 0.999
-    assert result.thickness_nm == pytest.approx(12, rel=0.01)
+def test_rivals_that_remain_are_listed_stored_and_drawn(tmp_path):
+    model = rltphase.load_model("oblique", tilts=150, thickness_nm=1)
+    data = rltphase.simulate(model)
+    data = replace(data, intensity=np.random.default_rng(0).poisson(2e4 * data.intensity).astype(float))
+    result = rltphase.solve(data, method="slab", max_starts=4, beam_reach=1)
+    ratios = [candidate.loss_ratio for candidate in result.candidates]
+    assert result.verdict == "ambiguous"
+    assert len(ratios) > 1
+    assert ratios == sorted(ratios)
+    rltphase.write_result(result, tmp_path)
+    np.testing.assert_array_equal(
+        rltphase.load_result(tmp_path).candidates[1].factors.u, result.candidates[1].factors.u
+    )
+    assert "Candidates that remain" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("method", ["rlt", "slab", "foesbw"])
@@ -68,6 +73,6 @@ def test_no_time_at_all_still_gives_a_result_that_is_not_called_solved(method):
 )
 def test_auto_says_why(changes, method, reason):
     data = rltphase.simulate("oblique", tilts=150, **changes)
-    choice = choose_method(data, fit_kinematic(data), None, Settings())
+    choice = choose_method(estimate(data, Settings()))
     assert choice[0] == method
     assert reason in choice[1]

@@ -1,74 +1,79 @@
 import json
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pytest
 
-from rltphase.phasing.refinement.fit import Fit
-from rltphase.phasing.refinement.local import refine
-from rltphase.phasing.refinement.polish import Polished
-from rltphase.phasing.verdict import Support, judge
-from tests.phasing.thick.crystals import TRUTH, rocking_curves
+from rltphase.base.budget import Budget
+from rltphase.phasing.candidates import Candidates
+from rltphase.phasing.fit.cross_validation import CrossValidation
+from rltphase.phasing.fit.model import Fit
+from rltphase.phasing.result import Uncertainty
+from rltphase.phasing.verdict import judge, rounded_ratio
+from tests.phasing.crystals import TRUTH, rocking_curves
 
-AGREED = Support(starts=4, agreeing=3)
+
+def counted(thickness_nm, dose):
+    data = rocking_curves(thickness_nm)
+    return replace(data, intensity=np.random.default_rng(0).poisson(dose * data.intensity).astype(float))
 
 
-@cache
-def counted(dose):
-    data = rocking_curves(20)
-    data = replace(data, intensity=np.random.default_rng(0).poisson(dose * data.intensity).astype(float))
-    return data, refine(data, Fit(TRUTH, 20))
+def verdict_on(data, fits, uncertainty=None, unfinished=None):
+    validation, candidates = CrossValidation(data, None, Budget()), Candidates(data)
+    for fit in fits:
+        candidates.add(validation.validated(fit), "test")
+    return judge(candidates, validation, candidates.best.fit, uncertainty, unfinished)
 
 
 @pytest.mark.parametrize("dose", [300, 1e6])
-@pytest.mark.parametrize("support", [AGREED, Support(certified=True), Support(given_start=True)])
-def test_the_true_crystal_is_solved_however_noisy_the_counts(dose, support):
-    data, fit = counted(dose)
-    verdict = judge(data, Polished((fit,), twin_ratio=1.5), support)
-    assert verdict.label == "solved"
+def test_the_true_crystal_is_solved_however_noisy_the_counts(dose):
+    verdict = verdict_on(counted(20, dose), [Fit(TRUTH.twin(), 20), Fit(TRUTH, 20), Fit(TRUTH.inverted(), 20)])
+    assert (verdict.label, verdict.remaining) == ("solved", ())
     assert verdict.evidence["unexplained"] < 0.02
     assert verdict.evidence["noise_share"] > 0.8
+    assert min(verdict.evidence["twin_ratio"], verdict.evidence["inverse_ratio"]) == verdict.evidence["rival_ratio"] > 1
     json.dumps(verdict.evidence, allow_nan=False)
 
 
+def test_data_of_unknown_noise_can_be_solved_on_their_agreement():
+    data = counted(20, 1e4)
+    data = replace(data, intensity=data.intensity * (1.1 + 0.1 * np.sin(data.tilt_mrad[:, :1])))
+    assert verdict_on(data, [Fit(TRUTH, 20), Fit(TRUTH.inverted(), 20)]).label == "solved"
+
+
 @pytest.mark.parametrize(
-    ("figures", "support", "cause"),
-    [
-        ({"twin_ratio": 1.001}, AGREED, "twin"),
-        ({"inverse_ratio": 1.001}, AGREED, "inverted"),
-        ({"held_out_ratio": 5.0}, AGREED, "held-out"),
-        ({}, Support(starts=48, agreeing=1), "second independent start"),
-        ({}, replace(AGREED, complete=False), "ended before its checks"),
-        ({}, replace(AGREED, settled=False), "every way out"),
-        ({}, replace(AGREED, refined=False), "switched off"),
-    ],
+    ("image", "name", "dose"), [(Fit.twin, "the twin", 2e5), (Fit.inverted, "the inverted crystal", 6e4)]
 )
-def test_each_doubt_is_named(figures, support, cause):
-    data, fit = counted(1e6)
-    verdict = judge(data, Polished((fit,), **figures), support)
-    assert verdict.label == "ambiguous"
-    assert cause in verdict.reasons[0]
+def test_an_image_that_the_dose_cannot_tell_is_named_with_the_remedy(image, name, dose):
+    fits = [Fit(TRUTH, 1), image(Fit(TRUTH, 1))]
+    faint, bright = (verdict_on(counted(1, each), fits) for each in (dose, 1e9))
+    assert (faint.label, len(faint.remaining), bright.label) == ("ambiguous", 1, "solved")
+    assert name in faint.reasons[0]
+    assert "a wider tilt range or more dose would decide" in faint.reasons[0]
 
 
-def test_a_small_lead_counts_against_noise_but_not_against_errors_of_the_model():
-    data, fit = counted(1e6)
-    distorted = replace(data, intensity=(data.intensity * (1 + 0.3 * np.sin(data.tilt_mrad[:, :1]))).round())
-    labels = [
-        judge(dataset, Polished((fit, replace(fit, loss=1.15 * fit.loss))), AGREED).label
-        for dataset in (data, distorted)
-    ]
-    assert labels == ["solved", "ambiguous"]
+def test_a_loose_strong_phase_and_an_unfinished_run_are_doubts():
+    data, ones = counted(20, 1e6), np.ones(len(TRUTH.u))
+    loose = Uncertainty(
+        hkl=TRUTH.hkl, amplitude=0 * ones, phase_deg=15 * ones, thickness_nm=0, weakly_determined=ones < 0
+    )
+    for doubt, words in [({"uncertainty": loose}, "±15°"), ({"unfinished": "cut short"}, "cut short")]:
+        verdict = verdict_on(data, [Fit(TRUTH, 20)], **doubt)
+        assert verdict.label == "ambiguous"
+        assert words in verdict.reasons[0]
 
 
-def test_a_false_minimum_is_not_solved_even_if_starts_agree_on_it():
-    data = rocking_curves(70)
-    assert judge(data, Polished((refine(data, Fit(TRUTH.twin(), 70)),)), AGREED).label != "solved"
+def test_a_false_minimum_is_not_solved_even_without_a_rival():
+    assert verdict_on(rocking_curves(70), [Fit(TRUTH.twin(), 70)]).label != "solved"
 
 
 @pytest.mark.parametrize("kind", ["shuffled", "noise"])
 def test_data_that_hold_no_crystal_are_a_poor_fit(kind):
-    (data, fit), rng = counted(1e6), np.random.default_rng(1)
+    data, rng = counted(20, 1e6), np.random.default_rng(1)
     flat = np.broadcast_to(data.intensity.mean(axis=0), data.intensity.shape)
     data = replace(data, intensity=rng.permutation(data.intensity) if kind == "shuffled" else 1.0 * rng.poisson(flat))
-    assert judge(data, Polished((refine(data, fit, iterations=10),)), AGREED).label == "poor_fit"
+    assert verdict_on(data, [Fit(TRUTH, 20)]).label == "poor_fit"
+
+
+def test_ratios_keep_only_the_digits_that_they_mean():
+    assert [rounded_ratio(value) for value in (1.0342, 27.81, 192555.15)] == ["1.03", "28", "over 1000"]

@@ -78,7 +78,9 @@ def calibrate(dataset: Dataset) -> Calibration:
     calibration = Calibration(
         replace(dataset, tilt_mrad=dataset.tilt_mrad @ matrix.T + shift_mrad), matrix, shift_mrad, True
     )
-    logger.info("the Bragg lines correct the tilt axes: %s", calibration.summary())
+    found_axes = calibration.summary()
+    message = "The Bragg lines correct the tilt axes: mirror %s, rotation %.1f°, step × %.3f, shift %.2f, %.2f mrad"
+    logger.info(message, *(found_axes[key] for key in ("mirror", "rotation_deg", "step_factor")), *shift_mrad)
     return calibration
 
 

@@ -54,6 +54,10 @@ class KinematicFit:
     measured: BoolArray
     background: FloatArray
 
+    def strength(self, geometry: Geometry) -> float:
+        """T‖U‖: the scattering series goes in its powers, so below 1 the sample is thin."""
+        return geometry.path_length(self.thickness_nm) * float(np.linalg.norm(self.factors.u))
+
     @property
     def forbidden(self) -> IntArray:
         """(n, 3): the reflections whose discs show no single scattering. In a thick sample that is many."""
@@ -98,6 +102,7 @@ def fit_kinematic(dataset: Dataset, *, thickness_nm: float | None = None, backgr
 def _search_thickness(dataset: Dataset, hkl: IntArray, observed: FloatArray) -> float:
     rows = _sample(np.arange(len(observed)), SEARCH_SHAPE[0])
     discs = np.argsort(-np.nansum(observed, axis=0), kind="stable")[: SEARCH_SHAPE[1]]
+    discs = discs[(observed[:, discs] > 0).any(axis=0)]
     observed = observed[np.ix_(rows, discs)]
     seen = ~np.isnan(observed)
     errors = dataset.geometry.excitation_errors(hkl[discs], dataset.tilt_mrad[rows])
@@ -136,10 +141,14 @@ def _fit_whole_curves(phase_per_nm: FloatArray, amplitude: FloatArray, seen: Boo
 def _fit_fringes(phase_per_nm: FloatArray, amplitude: FloatArray, seen: BoolArray) -> float:
     """The envelope of the curves gives a rough value. Their fringes, which multiple scattering hardly moves, fix it."""
     envelope, fringes = _standardized(amplitude, seen), _standardized(amplitude * abs(phase_per_nm), seen)
+    contrast = _contrast(amplitude, seen)
 
     def envelope_match(thickness: float) -> float:
         curves = abs(np.sinc(phase_per_nm * np.float32(thickness / (2 * np.pi))))
-        return float((np.maximum((_standardized(curves, seen) * envelope).sum(axis=0), 0) ** 2).mean())
+        correlation = np.maximum((_standardized(curves, seen) * envelope).sum(axis=0), 0)
+        # A background lowers a disc's contrast but cannot raise it, or the flat top of any curve would fit.
+        slope = np.minimum(correlation, _ratio(_contrast(curves, seen), contrast))
+        return float((slope * (2 * correlation - slope)).mean())
 
     def fringe_match(thickness: float) -> float:
         curves = -np.cos(phase_per_nm * np.float32(thickness))
@@ -210,6 +219,12 @@ def _standardized(table: FloatArray, seen: BoolArray) -> FloatArray:
     centred = (table - table.sum(axis=0) / np.maximum(seen.sum(axis=0), 1).astype(table.dtype)) * seen
     length = np.linalg.norm(centred, axis=0)
     return centred / np.where(length > 0, length, 1)
+
+
+def _contrast(table: FloatArray, seen: BoolArray) -> FloatArray:
+    """(discs,): the standard deviation of the measured points over their mean."""
+    table = np.where(seen, table, 0)
+    return np.sqrt((_ratio(seen.sum(axis=0) * (table**2).sum(axis=0), table.sum(axis=0) ** 2) - 1).clip(0))
 
 
 def _with_mates(hkl: IntArray, closure: IntArray, values: FloatArray) -> FloatArray:

@@ -1,0 +1,1 @@
+"""The model of crystal and instrument, its objective, and the descent on it."""

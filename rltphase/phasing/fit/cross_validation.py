@@ -1,0 +1,144 @@
+"""Refining on one part of the tilts and judging on the other, with the one test that compares two fits."""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import replace
+
+import gemmi
+
+from rltphase.base.budget import Budget
+from rltphase.data.dataset import Dataset
+from rltphase.phasing.fit.accuracy import accuracy_for
+from rltphase.phasing.fit.descent import refine
+from rltphase.phasing.fit.detector import pseudo_huber
+from rltphase.phasing.fit.model import Fit
+from rltphase.phasing.fit.objective import Objective, misfit
+from rltphase.phasing.fit.observations import Observations
+from rltphase.phasing.fit.sampling import scatter, split_tilts
+
+SIGNIFICANCE = 3.09
+"""In standard deviations: chance gives more once in a thousand times. Every test in phasing is made at this level."""
+MARGIN = 0.3
+"""The share of a fit's loss beyond the noise that is no evidence against a rival. A false minimum can absorb a part of
+the model's own errors, which the held-out tilts share."""
+SCATTER, MOST_SCATTER = 3.0, 5e-7
+"""A fit above the noise has not found all the factors beyond the discs, and neither need its rival have. On thin
+random crystals, descents of one solution ended up to this many times the least excess apart, and by this loss."""
+NOISE_ERROR = 0.15
+"""The share by which trial fits of true crystals, which stop early, exceed the noise."""
+RESOLVED_LOSS = 1e-9
+"""Below this the residuals are the propagator's own errors, and there is nothing left to explain."""
+TESTING_SHARE = 0.002
+"""Of a held-out loss, what may be the propagator's error. The test detects five times as much."""
+TRIAL_ITERATIONS, TRIAL_TOLERANCE = 60, 1e-2
+
+
+class CrossValidation:
+    """Every fit that it returns has its ``held_out`` residuals, and the mean of both parts for its ``loss``.
+
+    restraint : the strength of the ``TripletRestraint``.
+    noise : the loss that counting statistics or sigma account for; zero if neither is known.
+    """
+
+    def __init__(
+        self, dataset: Dataset, group: gemmi.SpaceGroup | None, budget: Budget, seed: int = 0, restraint: float = 0.0
+    ) -> None:
+        self.fitted, self.held_out = split_tilts(dataset, seed)
+        self.group, self.budget, self.restraint = group, budget, restraint
+        self._fitted, self._held_out = Observations.of(self.fitted), Observations.of(self.held_out)
+        self.noise = (self._fitted.noise + self._held_out.noise) / 2
+
+    def validated(self, fit: Fit) -> Fit:
+        """``fit`` as it stands."""
+        return self.refine(fit, iterations=1)
+
+    def refine(
+        self,
+        start: Fit,
+        *,
+        target: float = math.inf,
+        iterations: int = TRIAL_ITERATIONS,
+        hold: Collection[str] = (),
+        until: Callable[[Fit], bool] | None = None,
+    ) -> Fit:
+        """Descend on the fitted tilts, or until it is plain that the loss stays above ``target``.
+
+        A start that is already validated comes back if the descent made it worse on the held-out tilts.
+        """
+        fit = refine(
+            self.fitted,
+            start,
+            group=self.group,
+            budget=self.budget,
+            iterations=iterations,
+            tolerance=TRIAL_TOLERANCE,
+            target=target,
+            hold=hold,
+            until=until,
+            restraint=self.restraint,
+        )
+        objective, data = (
+            Objective(self.held_out, fit, accuracy=accuracy_for(self.held_out, fit, TESTING_SHARE)),
+            self._held_out,
+        )
+        # A scale for each tilt is fitted to the held-out tilts too, and takes a degree of freedom from each.
+        inflation = data.count / max(data.count - fit.instrument.tilt_scale * len(data.weight), 1)
+        fit = replace(fit, held_out=objective.read(objective.start).residual * math.sqrt(inflation))
+        if start.held_out is not None and self.held_out_loss(fit) > self.held_out_loss(start):
+            return start
+        return replace(fit, loss=(inflation * fit.loss + self.held_out_loss(fit)) / 2)
+
+    def held_out_loss(self, fit: Fit) -> float:
+        assert fit.held_out is not None
+        return float(pseudo_huber(fit.held_out, fit.instrument.outliers)[0].sum()) / self._held_out.count
+
+    def excess(self, fit: Fit) -> float:
+        """The loss that the known noise does not account for."""
+        return max(fit.loss - self.noise, 0.0)
+
+    def at_noise(self, fit: Fit) -> bool:
+        """Whether too little is left to explain for it to be worth a search."""
+        deviation = math.sqrt(2 / (self._fitted.count + self._held_out.count))
+        return self.excess(fit) < max(NOISE_ERROR, SIGNIFICANCE * deviation) * self.noise + RESOLVED_LOSS
+
+    def margin(self, fit: Fit) -> float:
+        """How much more loss a rival may have, and yet be the crystal."""
+        return max(MARGIN * self.excess(fit), min(SCATTER * self.excess(fit), MOST_SCATTER))
+
+    def lead(self, fit: Fit, rival: Fit, margin: float | None = None) -> float:
+        """By how many standard deviations the held-out loss of ``rival`` exceeds that of ``fit`` and a ``margin``.
+
+        With d the difference of the two predictions and r the residuals of ``fit``, the losses differ by
+        |d|² + 2 d·r, and only the second term is random.
+        """
+        assert fit.held_out is not None
+        assert rival.held_out is not None
+        margin = self.margin(fit) if margin is None else margin
+        threshold = fit.instrument.outliers or rival.instrument.outliers
+        (own, weight), (other, _) = (pseudo_huber(entry.held_out, threshold) for entry in (fit, rival))
+        chance = 2 * ((rival.held_out - fit.held_out) * weight * fit.held_out).sum(axis=1)
+        deviation = math.sqrt(scatter(chance - chance.mean(), self.held_out.tilt_mrad))
+        return float((other - own).sum() - (margin + RESOLVED_LOSS / 10) * self._held_out.count) / (deviation + 1e-30)
+
+    def rules_out(self, fit: Fit, rival: Fit, margin: float | None = None) -> bool:
+        return self.lead(fit, rival, margin) > SIGNIFICANCE
+
+    def unexplained(self, fit: Fit) -> float:
+        """The share of the held-out rocking curves' variation that ``fit`` misses."""
+        assert fit.held_out is not None
+        squares = pseudo_huber(fit.held_out, fit.instrument.outliers)[0]
+        return self._held_out.unexplained(float(squares[:, self.held_out.diffracted].sum()), self.held_out.diffracted)
+
+    def ratio_needed(self, fit: Fit, rival: Fit) -> float:
+        """The ratio of held-out losses at which a rival that differs as this one does would be ruled out."""
+        at_zero, at_loss = (self.lead(fit, rival, margin) for margin in (0.0, fit.loss))
+        return 1 + self.margin(fit) / (fit.loss + 1e-300) + SIGNIFICANCE / (at_zero - at_loss + 1e-300)
+
+    def polarity_ratio(self, fit: Fit) -> float:
+        """The held-out loss of the inverse as it stands, over that of ``fit``."""
+        inverse = misfit(self.held_out, fit.inverted(), accuracy_for(self.held_out, fit, TESTING_SHARE))
+        return (inverse + RESOLVED_LOSS / 100) / (self.held_out_loss(fit) + RESOLVED_LOSS / 100)
+
+    def loss_ratio(self, rival: Fit, fit: Fit) -> float:
+        """Of their scores. Two exact fits tie, whatever their rounding errors."""
+        return (rival.score + RESOLVED_LOSS / 100) / (fit.score + RESOLVED_LOSS / 100)

@@ -1,0 +1,51 @@
+"""What a user can ask of the refinement."""
+
+from dataclasses import dataclass
+
+from rltphase.base.errors import unknown_name
+from rltphase.base.options import OptionGroup, option
+
+CHEAP_EFFECTS = ("disc_scale", "background", "tilt_scale", "tilt_correction", "halo", "outliers", "absorption")
+COSTLY_EFFECTS = ("bend", "blur", "thickness_spread")
+"""Each multiplies the cost of propagation."""
+LAST_EFFECTS = ("free_absorption",)
+"""With as many unknowns as the crystal itself, it could mimic any of the others."""
+EFFECTS = CHEAP_EFFECTS + COSTLY_EFFECTS + LAST_EFFECTS
+
+
+@dataclass(frozen=True, kw_only=True)
+class RefineSettings(OptionGroup):
+    """The instrument model and the size of the final refinement."""
+
+    effects: str = option(
+        "auto",
+        "Effects of the experiment to model: 'auto' keeps those that help on held-out tilts; or 'none', or a list "
+        f"with commas from {', '.join(EFFECTS)}.",
+    )
+    beam_reach: float | None = option(
+        None,
+        "Refine with beams and free factors out to this multiple of the outermost disc's g; 1 means the recorded "
+        "ones alone. By default it is chosen on held-out tilts.",
+        minimum=1,
+        maximum=4,
+    )
+    refine_tilts: int | None = option(
+        None, "The most tilts in the final refinement. By default, as many as a fixed amount of work allows.", minimum=8
+    )
+    prefer_peaks: bool = option(
+        False,
+        "Where the model fits only roughly, as with measured data, restrain the phases more strongly towards a "
+        "potential of peaks.",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in self.chosen_effects or ():
+            if name not in EFFECTS:
+                raise unknown_name("effect", name, EFFECTS)
+
+    @property
+    def chosen_effects(self) -> tuple[str, ...] | None:
+        """The effects that the user asks for, or None to let the data choose."""
+        names = tuple(self.effects.replace(",", " ").split())
+        return None if names == ("auto",) else () if names == ("none",) else names

@@ -1,0 +1,39 @@
+"""How far beyond the recorded discs the model's beams go."""
+
+from dataclasses import replace
+
+from rltphase.crystal.factors import StructureFactors
+from rltphase.crystal.lattice import friedel_closure, locate
+from rltphase.data.dataset import Dataset
+from rltphase.phasing.fit.extrapolation import extrapolated
+from rltphase.phasing.fit.model import Fit
+from rltphase.phasing.fit.parameters import LEAST_REACH, beams_of
+
+REACHES = (1.6, 2.2, 3.0)
+"""Each step doubles the beams, and costs about five times as much."""
+MOST_BEAMS = 220
+"""Beyond this a step of the descent takes seconds."""
+
+
+def next_reach(dataset: Dataset, reach: float) -> float | None:
+    """The step after ``reach``, cut down to ``MOST_BEAMS``; None if that leaves little of it."""
+    wanted = next((step for step in REACHES if step > reach), reach)
+    share = min(1.0, MOST_BEAMS / len(beams_of(dataset, wanted))) ** 0.5
+    affordable = max(round(wanted * share, 2), LEAST_REACH)
+    return affordable if reach == 1 or affordable > 1.1 * reach else None
+
+
+def least_reach(dataset: Dataset) -> float:
+    """The recorded beams alone; or their whole circle, if they and their mates leave a quarter of it out."""
+    return 1.0 if len(beams_of(dataset, 1.0)) > 0.75 * len(beams_of(dataset, LEAST_REACH)) else LEAST_REACH
+
+
+def goes_beyond(dataset: Dataset, factors: StructureFactors) -> bool:
+    """Whether there are factors beyond the discs."""
+    return bool(factors.u[locate(friedel_closure(dataset.hkl), factors.hkl) < 0].any())
+
+
+def with_reach(dataset: Dataset, fit: Fit, reach: float) -> Fit:
+    """``fit`` with other beams, and with a start for the factors beyond the discs if it has none."""
+    fit = replace(fit, reach=reach, held_out=None)
+    return fit if goes_beyond(dataset, fit.factors) else extrapolated(dataset, fit)

@@ -1,0 +1,156 @@
+"""Growing the model by one step after another, each kept only if it helps on held-out tilts."""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from rltphase.phasing.fit.cross_validation import MARGIN, CrossValidation
+from rltphase.phasing.fit.model import Fit
+from rltphase.phasing.fit.parameters import LEAST_REACH
+from rltphase.phasing.fit.sampling import CHEAP_SECONDS, seconds_per_step
+from rltphase.phasing.fit.settings import CHEAP_EFFECTS, COSTLY_EFFECTS, EFFECTS, LAST_EFFECTS, RefineSettings
+from rltphase.phasing.model_choice.beams import next_reach, with_reach
+from rltphase.phasing.model_choice.screening import Screen
+
+logger = logging.getLogger(__name__)
+
+TRUNCATION_LOSS = 1e-5
+"""The most that missing beams and Laue zones left in multislice data. A false effect can absorb a part of that."""
+SCALES = ("disc_scale", "tilt_scale")
+"""These give up information, so they must win by the margin that a solution must."""
+LEAST_PROMISE = 0.02
+"""The share of the loss that an effect must promise, before anything is refined, to be worth a trial."""
+RETRY = 0.7
+"""A step is tried again once the loss has fallen to this share of what it was."""
+MOST_SECONDS = 4.0
+"""For one step of a descent. A model that would take longer is tried only on request."""
+
+
+class ModelChoice:
+    """gains : for each step that was tried, the share of the held-out loss that it removed."""
+
+    def __init__(self, validation: CrossValidation, settings: RefineSettings) -> None:
+        self._validation, self._settings, self._dataset = validation, settings, validation.fitted
+        self._tried_at: dict[str, float] = {}
+        self._loss = math.inf
+        self.gains: dict[str, float] = {}
+
+    def as_requested(self, fit: Fit) -> Fit:
+        """``fit``, refined with the beams and the effects that the settings ask for."""
+        chosen, reach = self._settings.chosen_effects, self._settings.beam_reach
+        if reach not in (None, fit.reach):
+            fit = with_reach(self._dataset, fit, reach or 1.0)
+        for effect in EFFECTS if chosen is not None else ():
+            if effect in fit.effects and effect not in (*(chosen or ()), "tilt_correction"):
+                fit = fit.without(effect)
+            elif effect in (chosen or ()) and not _has(fit, effect):
+                fit = Screen(self._dataset, self._validation.refine(fit)).propose(effect).fit
+        return self._validation.refine(fit)
+
+    def other_beams(self, fit: Fit) -> Fit | None:
+        """A validated ``fit`` refined with the next step of beams, if the data support that."""
+        if self._settings.beam_reach is not None or self._validation.budget.exhausted:
+            return None
+        return self._add_beams(fit) or self._drop_beams(fit)
+
+    def with_effects(self, fit: Fit) -> Fit:
+        """A validated ``fit``, refined with the effects that the data support. After each, all are looked at anew."""
+        self._loss = fit.loss
+        while self._settings.chosen_effects is None and (
+            better := self._add_effect(CHEAP_EFFECTS, fit)
+            or self._add_effect(COSTLY_EFFECTS, fit)
+            or self._drop_effect(fit)
+            or self._add_effect(LAST_EFFECTS, fit)
+        ):
+            fit = better
+        return fit
+
+    def is_current(self, fit: Fit) -> bool:
+        """Whether the beams were chosen at about this loss, so that no step is due again."""
+        return fit.loss >= RETRY * self._loss
+
+    def _add_beams(self, fit: Fit) -> Fit | None:
+        """Real crystals have them, and a rival may need them. So cheap ones are kept unless they do harm."""
+        reach, validation = next_reach(self._dataset, fit.reach), self._validation
+        if reach is None or (fit.reach > LEAST_REACH and validation.at_noise(fit)):
+            return None
+        name, start = f"beam_reach {reach:g}", with_reach(self._dataset, fit, reach)
+        if not (self._due(name, fit) and self._affordable(name, start, f"--beam-reach {reach:g}")):
+            return None
+        cheap = fit.reach <= LEAST_REACH or seconds_per_step(self._dataset, start) < CHEAP_SECONDS
+        wider = validation.refine(start, target=math.inf if cheap else fit.loss - MARGIN * validation.excess(fit))
+        return self._decided(
+            name, fit, wider, not validation.rules_out(fit, wider, 0) if cheap else validation.rules_out(wider, fit)
+        )
+
+    def _drop_beams(self, fit: Fit) -> Fit | None:
+        """Simulated data may hold factors beyond the discs, but no beams."""
+        name = f"beam_reach {LEAST_REACH:g}"
+        if fit.reach <= LEAST_REACH or self._validation.at_noise(fit) or not self._due(name, fit):
+            return None
+        closed = self._validation.refine(with_reach(self._dataset, fit, LEAST_REACH), target=fit.loss)
+        return self._decided(name, fit, closed, True) if self._validation.rules_out(closed, fit) else None
+
+    def _add_effect(self, names: Sequence[str], fit: Fit) -> Fit | None:
+        """The most promising first, so that a cause comes before what can mimic it."""
+        pending = [
+            name for name in names if not _has(fit, name) and fit.loss < RETRY * self._tried_at.get(name, math.inf)
+        ]
+        if not pending or self._validation.at_noise(fit) or self._validation.budget.exhausted:
+            return None
+        screen = Screen(self._dataset, fit)
+        proposals = {name: screen.propose(name) for name in pending if not self._validation.budget.exhausted}
+        logger.debug("promised gains: %s", {name: round(proposal.gain, 3) for name, proposal in proposals.items()})
+        for name, proposal in sorted(proposals.items(), key=lambda item: -item[1].gain):
+            self._tried_at[name] = fit.loss
+            promising = proposal.gain > LEAST_PROMISE and not self._validation.budget.exhausted
+            if promising and self._affordable(name, proposal.fit, f"--effects {name}"):
+                trial = self._validation.refine(replace(proposal.fit, loss=fit.loss))
+                if kept := self._decided(name, fit, trial, self._helps(name, trial, fit)):
+                    self._tried_at[f"without {name}"] = kept.loss
+                    return kept
+        return None
+
+    def _drop_effect(self, fit: Fit) -> Fit | None:
+        """An effect that a route assumed, or that stood in for a later one, must pass the same test."""
+        for name in fit.effects:
+            if (
+                name != "tilt_correction"
+                and self._due(f"without {name}", fit)
+                and not self._validation.budget.exhausted
+            ):
+                simple = self._validation.refine(replace(fit.without(name), loss=fit.loss), target=fit.loss)
+                if not self._decided(name, simple, fit, self._helps(name, fit, simple)):
+                    self._tried_at[name] = simple.loss
+                    return simple
+        return None
+
+    def _helps(self, effect: str, extended: Fit, simple: Fit) -> bool:
+        excess = self._validation.excess(extended)
+        margin = MARGIN * (excess if effect in SCALES else min(excess, TRUNCATION_LOSS))
+        return self._validation.rules_out(extended, simple, margin)
+
+    def _due(self, name: str, fit: Fit) -> bool:
+        """Whether to try a step now, which is then noted."""
+        due = fit.loss < RETRY * self._tried_at.get(name, math.inf)
+        if due:
+            self._tried_at[name] = fit.loss
+        return due
+
+    def _affordable(self, name: str, fit: Fit, flag: str) -> bool:
+        seconds = seconds_per_step(self._dataset, fit)
+        if seconds > MOST_SECONDS and f"skipped {name}" not in self._tried_at:
+            self._tried_at[f"skipped {name}"] = fit.loss
+            logger.info("Skipped %s: about %.0f min; add %s to fit it", name, max(1, seconds * 2), flag)
+        return seconds <= MOST_SECONDS
+
+    def _decided(self, name: str, simple: Fit, extended: Fit, kept: bool) -> Fit | None:
+        losses = [self._validation.held_out_loss(fit) + 1e-300 for fit in (simple, extended)]
+        self.gains[name] = gain = 1 - losses[1] / losses[0]
+        logger.info("%s: held-out loss %+.0f %%, %s", name, -100 * gain, "kept" if kept else "left out")
+        return extended if kept else None
+
+
+def _has(fit: Fit, effect: str) -> bool:
+    return effect in fit.effects or (effect == "absorption" and fit.free_absorption)

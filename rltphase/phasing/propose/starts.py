@@ -1,0 +1,93 @@
+"""What the slab search's starts are made of: amplitudes, thicknesses and the tilts that each descent looks at."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from rltphase.crystal.factors import StructureFactors
+from rltphase.data.dataset import Dataset
+from rltphase.phasing.estimate import views
+from rltphase.phasing.estimate.initial_effects import with_initial_effects
+from rltphase.phasing.estimate.kinematic import KinematicFit, fit_kinematic
+from rltphase.phasing.estimate.tails import CLEAR_PEAK, atom_like_amplitudes, fringe_peaks, tail_amplitudes
+from rltphase.phasing.fit.instrument import Instrument
+from rltphase.phasing.fit.model import Fit
+from rltphase.phasing.fit.settings import RefineSettings
+from rltphase.phasing.model_choice.beams import least_reach
+from rltphase.phasing.propose.phases import START_KINDS, DirectMethods
+
+OWN_TILTS, OWN_SHARE = 96, 0.3
+COMMON_TILTS, COMMON_SHARE = 128, 0.6
+"""How many tilts a descent sees, and the share of quietest tilts that they are drawn from."""
+TAIL_WIDTH = (1.2, 2.6)
+"""Tails begin where |ξ| is between these multiples of ‖U‖, the rate at which the direct beam scatters."""
+STRONGEST_U = (0.035, 0.05, 0.02)
+"""In 1/Å²: the span of the largest factor among inorganic crystals, for data that hold no amplitudes."""
+KINEMATIC_WINDOW = (0.8, 8.0)
+"""Where the thickness lies, in multiples of the kinematic one. Multiple scattering makes a sample look thinner."""
+OTHER_THICKNESSES = (1.4, 0.75, 2.0)
+"""Multiples of the estimated thickness that some starts take."""
+
+
+class Starts:
+    """All the search's randomness comes from ``rng``.
+
+    common : the tilts on which every descent settles, so that their losses can be compared.
+    thicknesses, amplitudes : what the starts take in turn, the most trusted first.
+    thin : whether there is no more multiple scattering than the phases need. Every tilt is then of use.
+    """
+
+    def __init__(
+        self, dataset: Dataset, kinematic: KinematicFit, settings: RefineSettings, thickness_known: bool, seed: int
+    ) -> None:
+        self.rng = np.random.default_rng(seed)
+        self._dataset = views.by_quietness(dataset, self.rng)
+        self._direct, self._reach = DirectMethods(dataset, self.rng), least_reach(dataset)
+        self.thicknesses = [kinematic.thickness_nm] if thickness_known else self._likely_thicknesses(kinematic)
+        self.thin = replace(kinematic, thickness_nm=self.thicknesses[0]).strength(dataset.geometry) < 1
+        self.common = self.quiet(COMMON_TILTS, COMMON_SHARE)
+        plain = Fit(kinematic.factors, self.thicknesses[0], Instrument(scale=kinematic.scale))
+        self.amplitudes = self._likely_amplitudes(kinematic, with_initial_effects(dataset, plain, settings).instrument)
+        self.instrument = with_initial_effects(dataset, plain.with_factors(self.amplitudes[0]), settings).instrument
+        # Tails alone cannot tell the scale from the size of the factors.
+        self.hold = ("scale",) if kinematic.scale_measured else ()
+
+    def fresh(self, number: int) -> Fit:
+        estimate, kind = self.amplitudes[number % len(self.amplitudes)], START_KINDS[number % len(START_KINDS)]
+        thickness_nm = self.thicknesses[number % len(self.thicknesses)]
+        return Fit(self._direct.start(kind, estimate), thickness_nm, self.instrument, reach=self._reach)
+
+    def quiet(self, count: int, share: float) -> Dataset:
+        rows = views.quiet_rows(len(self._dataset.tilt_mrad), count, 1.0 if self.thin else share, self.rng)
+        return self._dataset.select_tilts(rows)
+
+    def view(self) -> Dataset:
+        """Tilts for one exploration: mostly tails, but less so where a background or unknown scales spoil those."""
+        own, clean = self.quiet(OWN_TILTS, OWN_SHARE), not (self.thin or self.instrument.effects)
+        width = self.rng.uniform(*TAIL_WIDTH) * float(np.linalg.norm(self.amplitudes[0].u))
+        return views.tails(own, width) if self.rng.random() < (0.85 if clean else 0.5) else own
+
+    def _likely_thicknesses(self, kinematic: KinematicFit) -> list[float]:
+        """The clearer the fringes, the later others are tried."""
+        rough = kinematic.thickness_nm
+        peaks = fringe_peaks(self._dataset, KINEMATIC_WINDOW[0] * rough)
+        clear = [thickness for thickness, height in peaks if height > CLEAR_PEAK]
+        if not clear:
+            faint = [thickness for thickness, _ in peaks if thickness < KINEMATIC_WINDOW[1] * rough]
+            hint = self._dataset.thickness_hint_nm
+            likely = [rough, rough if hint is None else sum(hint) / 2, *faint[:1], rough, *faint[:2]]
+        elif math.isclose(clear[0], rough, rel_tol=0.05):
+            likely = [rough] * 10
+        else:
+            likely = [clear[0]] * 3 + [rough] + [clear[0]] * 6
+        return likely + [likely[0] * multiple for multiple in OTHER_THICKNESSES]
+
+    def _likely_amplitudes(self, kinematic: KinematicFit, instrument: Instrument) -> list[StructureFactors]:
+        if instrument.disc_scale is not None:
+            return [atom_like_amplitudes(self._dataset, kinematic, strongest) for strongest in STRONGEST_U]
+        if instrument.background is not None:
+            trusted = fit_kinematic(self._dataset, thickness_nm=kinematic.thickness_nm, background=True).factors
+        else:
+            trusted = tail_amplitudes(self._dataset, kinematic)
+        return [trusted, trusted, kinematic.factors]

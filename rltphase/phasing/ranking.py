@@ -1,0 +1,130 @@
+"""Choosing the model and ranking the candidates in it, until neither changes."""
+
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from rltphase.phasing.candidates import Candidate, Candidates
+from rltphase.phasing.fit.cross_validation import CrossValidation
+from rltphase.phasing.fit.model import Fit
+from rltphase.phasing.fit.origin import in_setting
+from rltphase.phasing.fit.sampling import CHEAP_SECONDS, seconds_per_step
+from rltphase.phasing.fit.settings import RefineSettings
+from rltphase.phasing.model_choice.beams import REACHES, with_reach
+from rltphase.phasing.model_choice.selection import ModelChoice
+from rltphase.phasing.propose.moves import Moves, most_promising
+
+logger = logging.getLogger(__name__)
+
+MOVES = ("signs", "peaks", "columns", "thickness", "shake", "extrapolate")
+CLOSE = 20
+"""A step of beams can divide a thin crystal's loss by this, so a descent with fewer is given up only beyond it."""
+MOST_STARTS = 6
+"""A move is made in as many of its ways as are cheap together, up to this many, and in one at least."""
+MOST_ROUNDS, GAIN = 8, 0.95
+"""Another round follows if the moves brought the best loss below this share of what it was."""
+
+
+def choose_and_rank(
+    candidates: Candidates,
+    validation: CrossValidation,
+    settings: RefineSettings,
+    seed: int,
+    search_on: Callable[[], None],
+) -> Mapping[str, float]:
+    """Returns the share of the held-out loss that each step of the model removed.
+
+    Beams come before effects, with a ranking between: among the recorded beams alone a wrong solution can lead, and
+    would bring in false effects. A loss that stays above the noise calls ``search_on``, and then moves from the best.
+    """
+    logger.info("Choosing the model, and ranking the candidates in it")
+    choice, ranking = ModelChoice(validation, settings), _Ranking(candidates, validation, seed)
+    ranking.adopt(choice.as_requested(candidates.best.fit), rank=settings.beam_reach is not None)
+    for _ in range(MOST_ROUNDS):
+        while wider := choice.other_beams(candidates.best.fit):
+            ranking.adopt(wider)
+        ranking.rank()
+        ranking.adopt(choice.with_effects(candidates.best.fit))
+        loss = candidates.best.fit.score
+        if not (validation.at_noise(candidates.best.fit) or validation.budget.exhausted):
+            search_on()
+            ranking.move_on()
+            ranking.rank()
+        if candidates.best.fit.score > GAIN * loss and choice.is_current(candidates.best.fit):
+            break
+    return choice.gains
+
+
+class _Ranking:
+    def __init__(self, candidates: Candidates, validation: CrossValidation, seed: int) -> None:
+        self._candidates, self._validation = candidates, validation
+        self._moves = Moves(validation.fitted, validation.group, np.random.default_rng(seed))
+        self._model, self._reported = candidates.best.fit, ""
+
+    def adopt(self, model: Fit, *, rank: bool = True) -> None:
+        """Take ``model`` for the best candidate's fit."""
+        self._model = model
+        self._candidates.replace(self._candidates.best, model).tried.add(model.terms)
+        if rank:
+            self.rank()
+
+    def rank(self) -> None:
+        """Refine every candidate in the model, and then the twin and the inverse of the best."""
+        candidates, validation, model = self._candidates, self._validation, self._model
+        while not validation.budget.exhausted:
+            best = candidates.best
+            if rival := next((entry for entry in candidates if entry.first_time(model.terms)), None):
+                start = with_reach(validation.fitted, rival.fit.in_model_of(model), model.reach)
+                fit = self._descend(start, rival.source, fresh=rival.fit.reach == 1, besides=rival)
+                candidates.replace(rival, fit).tried.add(model.terms)
+            elif name := next((name for name in ("twin", "inverse") if best.first_time((name, "image"))), None):
+                for start in [best.fit.twin()] if name == "twin" else self._moves.inverse(best.fit):
+                    self._enter(best, start, name)
+            else:
+                break
+        best_fit, *rivals = (candidate.fit for candidate in candidates)
+        near = sum(not validation.rules_out(best_fit, rival) for rival in rivals)
+        report = f"the best has the loss {best_fit.loss:.3g} at {best_fit.thickness_nm:.4g} nm; rivals left: {near}"
+        if report != self._reported:
+            logger.info("Ranked %d candidates: %s", len(candidates), report)
+        self._reported = report
+
+    def move_on(self) -> None:
+        """Try each move that the best candidate has not yet withstood, until one fits to the noise.
+
+        The factors beyond the discs have false minima of their own, in which a rival may be caught. So where that is
+        cheap, the nearest ones begin those afresh too.
+        """
+        candidates, validation = self._candidates, self._validation
+        count = int(np.clip(CHEAP_SECONDS / seconds_per_step(validation.fitted, candidates.best.fit), 1, MOST_STARTS))
+        for name in MOVES:
+            self.rank()
+            for parent in list(candidates)[: count if name == "extrapolate" else 1]:
+                if validation.budget.exhausted or validation.at_noise(candidates.best.fit):
+                    break
+                if parent.first_time(name):
+                    for start in most_promising(validation.fitted, self._moves.starts(name, parent.fit, count), count):
+                        self._enter(parent, start, name)
+
+    def _enter(self, parent: Candidate, start: Fit, name: str) -> None:
+        if not self._validation.budget.exhausted:
+            start = start.with_factors(in_setting(self._validation.fitted, start.factors, self._validation.group))
+            fresh, apart = name in ("extrapolate", "peaks", "signs", "shake"), name in ("extrapolate", "inverse")
+            fit = self._descend(start, name, fresh=fresh, besides=parent if apart else None)
+            self._candidates.add(fit, parent.source).tried.add(fit.terms)
+
+    def _descend(self, start: Fit, name: str, *, fresh: bool, besides: Candidate | None) -> Fit:
+        """Until it plainly stays behind the best, or has run into it. A ``fresh`` start gains its beams in steps."""
+        validation, candidates, best = self._validation, self._candidates, self._candidates.best
+
+        def joined(fit: Fit) -> bool:
+            return best is not besides and fit.loss > best.fit.loss and candidates.same(fit, best.fit)
+
+        fit = start
+        for reach in [*(step for step in REACHES if fresh and step < start.reach), start.reach]:
+            target = best.fit.loss * (CLOSE if fresh and reach < start.reach else 1)
+            fit = validation.refine(replace(fit, reach=reach, held_out=None), target=target, until=joined)
+        logger.debug("%s: loss %.3g at %.4g nm, noise %.3g", name, fit.loss, fit.thickness_nm, validation.noise)
+        return fit

@@ -1,1 +1,0 @@
-"""Fitting exact dynamical intensities: the objective, the instrument, the optimiser and the uncertainties."""

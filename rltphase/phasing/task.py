@@ -1,0 +1,65 @@
+"""The first look at the data, and everything that the later stages are given."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import gemmi
+
+from rltphase.crystal.lattice import ZoneLattice
+from rltphase.crystal.symmetry import find_space_group
+from rltphase.data.dataset import Dataset
+from rltphase.data.grid import grid_indices
+from rltphase.data.known import KnownCrystal, read_known
+from rltphase.phasing.estimate import pixels, views
+from rltphase.phasing.estimate.calibration import calibrate
+from rltphase.phasing.estimate.kinematic import KinematicFit, fit_kinematic
+from rltphase.phasing.estimate.tails import greatest_thickness
+from rltphase.phasing.propose.thin.settings import ThinSettings
+from rltphase.phasing.propose.thin.size import check_size, estimate_size
+from rltphase.phasing.settings import Settings
+from rltphase.rlt.solvers.registry import named_solver
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """recorded : the data with calibrated tilts and without their clipped and blank pixels.
+    dataset : the same, binned for fitting.
+    corrections : the ``calibration`` and the ``binning``, where there was one.
+    """
+
+    recorded: Dataset
+    dataset: Dataset
+    kinematic: KinematicFit
+    group: gemmi.SpaceGroup | None
+    known: KnownCrystal | None
+    settings: Settings
+    corrections: Mapping[str, Any]
+
+
+def estimate(data: Dataset, settings: Settings, *, for_series: bool = False) -> Task:
+    """Refuse at once what would fail only after long work. Then see what the data say before any phase is known."""
+    group = None if settings.space_group is None else find_space_group(settings.space_group, data.geometry.cell)
+    named_solver(settings.search.solver)
+    ZoneLattice.spanned_by(data.geometry, data.hkl)
+    # Whoever sets q_max wants the polynomials, and must hear that they do not fit rather than get another route.
+    for_series |= settings.method == "rlt" or (settings.method == "auto" and settings.thin.q_max != ThinSettings.q_max)
+    (check_size if for_series else estimate_size)(data, group, settings.thin.q_max)
+    known = None if settings.start is None else read_known(settings.start, beyond_discs=True)
+    if known is not None:
+        known.check_cell(data.geometry.cell)
+
+    grid, corrections = grid_indices(data.tilt_mrad), dict[str, Any]()
+    data = pixels.without_saturation(data if grid is None else pixels.without_blanks(data, grid))
+    if settings.calibrate and (calibration := calibrate(data)).changed:
+        data, corrections["calibration"] = calibration.dataset, calibration.summary()
+    kinematic, dataset = fit_kinematic(data, thickness_nm=settings.thickness_nm), data
+    logger.info("Kinematic fit of %d discs: %.4g nm", len(data.hkl), kinematic.thickness_nm)
+    if grid is not None and len(grid) > views.MAX_TILTS:
+        side = pixels.binning(data, grid, settings.thickness_nm or greatest_thickness(data, kinematic))
+        logger.info("Binning: %d × %d pixels, which leaves the fringes whole", side, side)
+        dataset, corrections["binning"] = data if side == 1 else pixels.binned(data, grid, side), side
+    return Task(data, dataset, kinematic, group, known, settings, corrections)
