@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from rltphase.report.plot import plot as plot
     from rltphase.report.storage import load_result as load_result
     from rltphase.report.write import write_result as write_result
+    from rltphase.rlt.checker.verify import verify as verify
     from rltphase.rlt.from_file import read_program as read_program
     from rltphase.rlt.from_sympy import program_from_sympy as program_from_sympy
     from rltphase.rlt.model import build_model as build_model
@@ -68,6 +69,7 @@ _HOMES = {
     "save_npz": "data.npz",
     "simulate": "slab.simulate",
     "solve": "phasing.solve",
+    "verify": "rlt.checker.verify",
     "write_pip": "rlt.pip",
     "write_result": "report.write",
 }

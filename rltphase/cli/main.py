@@ -26,6 +26,7 @@ COMMANDS = {
     "compare": "Compare two sets of structure factors, up to a shift of origin.",
     "export": "Write the polynomial program that solve certifies.",
     "optimize": "Solve a polynomial program, with or without integers, to global optimality.",
+    "verify": "Check a proof of a program's bound, in exact arithmetic.",
     "study": "Run a grid of experiments.",
 }
 # Modelling languages call a solver as "rltphase STUB -AMPL", which becomes this command.

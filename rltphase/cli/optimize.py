@@ -1,11 +1,13 @@
 """``rltphase optimize``."""
 
 import json
+import os
 from contextlib import nullcontext
 from typing import Any
 
 import click
 
+from rltphase.base.errors import InputError
 from rltphase.base.files import check_output
 from rltphase.cli.flags import as_json, flags, given, quiet
 from rltphase.cli.main import INTERRUPTED
@@ -18,17 +20,28 @@ from rltphase.rlt.points import write_solution
 @as_json
 @click.option("--start", metavar="FILE", help="A first guess: a name and a value on each line, or JSON.")
 @click.option("--solution", "out", metavar="FILE", help="Write the solution there: JSON for .json, else as SCIP does.")
+@click.option("--proof", metavar="FILE", help="Write a proof of the bound there, for the command verify.")
 @click.option("--scheduler", metavar="ADDRESS", help="Search on this Dask cluster.")
 @flags(OptimizeOptions.specs())
 @quiet
 def command(
-    program: str, as_json: bool, start: str | None, out: str | None, scheduler: str | None, **values: Any
+    program: str,
+    as_json: bool,
+    start: str | None,
+    out: str | None,
+    proof: str | None,
+    scheduler: str | None,
+    **values: Any,
 ) -> int:
     """Solve PROGRAM to global optimality: a polynomial program in a .pip, .lp, .mps or .nl file, plain or gzipped."""
     if out is not None:
         check_output(out, program, start)
+        if proof is not None and os.path.realpath(out) == os.path.realpath(proof):
+            raise InputError("--solution and --proof name the same file")
     with _cluster(scheduler) as cluster_map:
-        solution = optimize_to_status(program, start=start, map=cluster_map, **given(values, OptimizeOptions))
+        solution = optimize_to_status(
+            program, start=start, map=cluster_map, proof=proof, **given(values, OptimizeOptions)
+        )
     summary = solution.summary()
     if as_json:
         click.echo(json.dumps(summary, allow_nan=False))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from rltphase.base.budget import Budget, interruptible
 from rltphase.base.errors import InputError
-from rltphase.base.files import PathLike
+from rltphase.base.files import PathLike, check_output
 from rltphase.base.options import OptionGroup
 from rltphase.rlt.errors import UnboundedError
 from rltphase.rlt.files.exact import nearest
@@ -41,6 +41,7 @@ def optimize(
     callback: Callback | None = None,
     budget: Budget | None = None,
     map: Map | None = None,
+    proof: PathLike | None = None,
     **options: Any,
 ) -> Solution:
     """Find the global optimum of a polynomial program, and a bound that shows it to be one.
@@ -58,6 +59,9 @@ def optimize(
         Takes the place of the call's own handling of Ctrl-C, which ends the search with the best so far.
     map : callable, optional
         From ``dask_map``, to search on a cluster.
+    proof : str or path, optional
+        Write a proof of the bound there, for ``verify``; gzipped if the name ends in ``.gz``. It is a proof for the
+        file that was given, or else for the one that ``write_pip`` makes of the program. The search uses one core.
     **options
         ``gap``, ``time_limit``, ``solver``, ``threads`` and the other flags of the command.
 
@@ -78,7 +82,7 @@ def optimize(
     {'x': 3.0, 'y': 2.0}
     """
     settings = OptimizeOptions.from_keywords(options)
-    model, guess = None, {}
+    model, exact, guess = None, None, {}
     if isinstance(problem, Program):
         program = problem
     elif isinstance(problem, str | os.PathLike):
@@ -89,7 +93,18 @@ def optimize(
         program, guess = model.program, model.values_by_name()
     starts = [start_point(values, program.names) for values in (start, guess or None) if values is not None]
     with interruptible() if budget is None else nullcontext(budget) as limits:
-        solution = solve_program(program, settings.search, settings.squares, limits, starts, callback, map)
+        if proof is None:
+            solution = solve_program(program, settings.search, settings.squares, limits, starts, callback, map)
+        else:
+            from rltphase.rlt.proof.prove import prove, prove_exact
+
+            if not isinstance(proof, str | os.PathLike):
+                raise InputError(f"proof must be the path of the file to write, not {proof!r}")
+            check_output(proof, *(given for given in (problem, start) if isinstance(given, str | os.PathLike)))
+            if exact is None:
+                solution = prove(program, proof, settings.search, starts[0] if starts else None, limits, callback)
+            else:
+                solution = prove_exact(exact, proof, settings.search, starts, limits, callback)
     return solution if model is None else model.load(solution)
 
 
