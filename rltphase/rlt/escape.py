@@ -55,7 +55,7 @@ def runaway_variables(program: Program, x: FloatArray, budget: Budget) -> list[i
             return not program.value(far) >= program.value(x)
 
     def descends(curve: list[Series] | None) -> bool:
-        return curve is not None and _limit(_along(program.polynomial, curve))[0] == -math.inf
+        return curve is not None and all(limit == -math.inf for limit, _ in _limits(program.polynomial, curve))
 
     for curve, coarse in zip(_curves(program, x), _curves(program, x.round(DECIMALS)), strict=False):
         if budget.exhausted:
@@ -100,6 +100,17 @@ def _along(polynomial: Polynomial, curve: list[Series]) -> Series:
     return {power: value for power, value in total.items() if value}
 
 
+def _limits(polynomial: Polynomial, curve: list[Series]) -> list[tuple[Fraction | float, int]]:
+    """The limit along the curve, and the same without the powers that only the coefficients' rounding has left.
+
+    The expanded square of 0.1 x − 0.3 y falls without end in its floats, but not as its author wrote it.
+    """
+    series = _along(polynomial, curve)
+    sizes = _along({m: abs(c) for m, c in polynomial.items()}, [{k: abs(c) for k, c in s.items()} for s in curve])
+    certain = {k: c for k, c in series.items() if k <= 0 or abs(c) > Fraction(ROUNDINGS * EPSILON) * sizes[k]}
+    return [_limit(series), _limit(certain)]
+
+
 def _limit(series: Series) -> tuple[Fraction | float, int]:
     """The limit, and the side from which it is approached: 1 for above, −1 for below, 0 if the series is constant."""
     power = max((power for power, value in series.items() if power and value), default=0)
@@ -115,8 +126,7 @@ def _stays_feasible(program: Program, curve: list[Series]) -> bool:
     # Only the variables that stay where they are may be off by rounding, as irrational ones must be.
     resting = np.array([abs(float(series.get(0, 0))) if series.keys() <= {0} else 0.0 for series in curve])
     for row in program.constraints:
-        limit, sign = _limit(_along(row.body, curve))
         slack = ROUNDINGS * EPSILON * float(exact_value({m: abs(c) for m, c in row.body.items()}, resting))
-        if not (row.lower - slack, 0) <= (limit, sign) <= (row.upper + slack, 0):
+        if not all((row.lower - slack, 0) <= limit <= (row.upper + slack, 0) for limit in _limits(row.body, curve)):
             return False
     return True

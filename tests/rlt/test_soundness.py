@@ -8,8 +8,10 @@ import pytest
 
 import rltphase
 from experiments import soundness
+from rltphase.base.budget import Budget
 from rltphase.rlt.errors import UnboundedError
-from rltphase.rlt.feasibility import Feasibility
+from rltphase.rlt.escape import runaway_variables
+from rltphase.rlt.feasibility import Feasibility, exact_value
 from rltphase.rlt.optimize import optimize_to_status
 from rltphase.rlt.options import SearchOptions
 from rltphase.rlt.pip_parser import parse_pip
@@ -101,6 +103,12 @@ def test_an_unbounded_program_raises_and_carries_its_status(text):
     with pytest.raises(UnboundedError) as caught:
         rltphase.optimize(parse_pip(text))
     assert (caught.value.solution.status, caught.value.solution.bound) == ("unbounded", None)
+
+
+def test_a_descent_that_only_rounding_causes_is_not_called_unbounded():
+    program = parse_pip("Min 0.01 u^2 - 0.14 u v + 0.49 v^2 Bounds u free v free End")
+    assert exact_value(program.objective, np.array([7.0, 1.0])) < 0
+    assert runaway_variables(program, np.array([7e6, 1e6]), Budget()) == []
 
 
 def test_an_infimum_that_is_never_reached_gets_no_wrong_bound():

@@ -7,7 +7,6 @@ Here every step's LP has a solution, so the point comes near a feasible one, and
 import math
 
 import numpy as np
-from scipy import sparse
 
 from rltphase.base.arrays import FloatArray
 from rltphase.base.budget import Budget
@@ -35,7 +34,6 @@ def approach(
     norms = abs(evaluator.sparse_jacobian(x) * scale).max(axis=1).toarray().ravel() if rows else np.empty(0)
     norms, unit = np.where(norms > 0, norms, 1.0), np.abs(evaluator.objective(x)[1] * scale).max() or 1.0
     solver, basis, radius, penalty = HighsSolver(), None, 0.5, FIRST_PENALTY
-    slacks = sparse.csr_array(sparse.hstack([sparse.eye_array(rows), -sparse.eye_array(rows)]))
 
     def violation(point: FloatArray) -> float:
         return float(np.abs(evaluator.excess(point) / norms).sum())
@@ -43,15 +41,15 @@ def approach(
     steps = 0
     while (steps := steps + 1) < MAX_STEPS:
         (value, gradient), broken = evaluator.objective(x), violation(x)
-        matrix = sparse.hstack([evaluator.sparse_jacobian(x) * scale * (1 / norms[:, None]), slacks], format="csr")
+        sides = (np.array([evaluator.lower, evaluator.upper]) - evaluator.bodies(x)) / norms
+        linear = _with_slacks(Rows.of(evaluator.sparse_jacobian(x), *sides), norms, scale)
         cost = np.append(gradient * scale / unit, np.full(2 * rows, penalty))
         if budget.exhausted or not (
-            np.isfinite(matrix.data).all() and np.isfinite(cost).all() and math.isfinite(broken)
+            np.isfinite(linear.value).all() and np.isfinite(cost).all() and math.isfinite(broken)
         ):
             break
-        sides = (np.array([evaluator.lower, evaluator.upper]) - evaluator.bodies(x)) / norms
         bounds = np.hstack([np.clip((box - x) / scale, -radius, radius), np.repeat([[0.0], [math.inf]], 2 * rows, 1)])
-        problem = NodeProblem(cost, bounds, (Rows.of(matrix, *sides),))
+        problem = NodeProblem(cost, bounds, (linear,))
         try:
             z = solver.solve(problem, budget=budget, cutoff=math.inf, start=basis).z
         except RuntimeError:  # HiGHS refuses slopes that are too large.
@@ -70,3 +68,11 @@ def approach(
         step = np.abs(z[: len(x)]).max()
         radius = 2 * radius if gained > GOOD * predicted else radius if gained > POOR * predicted else step / 2
     return x, steps
+
+
+def _with_slacks(rows: Rows, norms: FloatArray, scale: FloatArray) -> Rows:
+    """The scaled rows, each with one further column by which it may fall short and one by which it may exceed."""
+    count, ends = len(rows), rows.start[1:].repeat(2)
+    slacks = (len(scale) + np.arange(count)[:, None] + [0, count]).ravel()
+    value = np.insert(rows.value * scale[rows.index] / norms[rows.row], ends, np.tile([1.0, -1.0], count))
+    return Rows(rows.length + 2, np.insert(rows.index, ends, slacks), value, rows.lower, rows.upper)
