@@ -5,19 +5,25 @@ Limits and times are CPU seconds, so that other work on the machine changes them
 
 import argparse
 import csv
+import itertools
+import json
 import math
 import statistics
+import threading
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from threadpoolctl import threadpool_limits
 
 import rltphase
+from rltphase.base.budget import Budget
 
 GAP = 1e-4
-# A run that is stuck within one node ends after this many times the limit on the wall clock.
-WALL_FACTOR = 8
+# A run that does not hear the CPU limit ends after this many times the limit on the wall clock.
+WALL_FACTOR = 4
 # The usual shift in comparisons of solvers on short runs, and one that tells fractions of a second apart.
 SHIFTS = (1.0, 0.1)
 # The listed optima come from solvers that accept points which are infeasible by this much.
@@ -52,19 +58,39 @@ class Run(NamedTuple):
     solved: bool
     seconds: float
     nodes: int
+    objective: float | None
     solution: Any = None
 
     def __str__(self) -> str:
         return f"{self.seconds:.2f} ({self.nodes})" if self.solved else f"– ({self.nodes})"
 
 
+@contextmanager
+def cpu_limit(seconds: float, stop: Callable[[], None]) -> Iterator[None]:
+    """Call ``stop`` from another thread once the block has used so much CPU time."""
+    end, done = time.process_time() + seconds, threading.Event()
+
+    def watch() -> None:
+        while not done.wait(0.05):
+            if time.process_time() > end:
+                stop()
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield
+    finally:
+        done.set()
+        watcher.join()
+
+
 def run_rltphase(program: rltphase.Program, limit: float, **options: Any) -> Run:
-    start = time.process_time()
-    solution = rltphase.optimize(
-        program, callback=lambda _: time.process_time() - start > limit, time_limit=WALL_FACTOR * limit, **options
-    )
-    seconds = time.process_time() - start
-    return Run(solution.status == "optimal" and seconds <= limit, min(seconds, limit), solution.nodes, solution)
+    start, budget = time.process_time(), Budget()
+    with cpu_limit(limit, budget.interrupt):
+        solution = rltphase.optimize(program, budget=budget, threads=1, time_limit=WALL_FACTOR * limit, **options)
+        seconds = time.process_time() - start
+    solved = solution.status in ("optimal", "infeasible") and seconds <= limit
+    return Run(solved, min(seconds, limit), solution.nodes, solution.objective, solution)
 
 
 def run_scip(path: Path, limit: float) -> Run:
@@ -73,27 +99,22 @@ def run_scip(path: Path, limit: float) -> Run:
     model = pyscipopt.Model()
     model.hideOutput()
     model.readProblem(str(path))
+    # Its own CPU clock is read so often that it can slow SCIP several times.
     model.setParams({"limits/gap": GAP, "limits/absgap": 1e-6, "limits/time": WALL_FACTOR * limit})
-
-    # Stopped between nodes as we are. Its own CPU clock is read so often that it can slow SCIP several times.
-    def stop_when_late(model: Any, event: Any) -> None:
-        if time.process_time() - start > limit:
-            model.interruptSolve()
-
-    model.attachEventHandlerCallback(stop_when_late, [pyscipopt.SCIP_EVENTTYPE.NODESOLVED])
     start = time.process_time()
-    model.optimize()
-    seconds = time.process_time() - start
-    solved = model.getStatus() in ("optimal", "gaplimit") and seconds <= limit
-    return Run(solved, min(seconds, limit), model.getNTotalNodes())
+    with cpu_limit(limit, model.interruptSolve):
+        model.optimizeNogil()
+        seconds = time.process_time() - start
+    solved = model.getStatus() in ("optimal", "gaplimit", "infeasible") and seconds <= limit
+    return Run(solved, min(seconds, limit), model.getNTotalNodes(), model.getObjVal() if model.getNSols() else None)
 
 
-def is_wrong(program: rltphase.Program, solution: rltphase.Solution, optimum: float) -> bool:
-    """A claim of infeasibility, a bound beyond the listed optimum, or a point that is not feasible."""
-    sign = 1 if program.sense == "minimize" else -1
-    beyond = solution.bound is not None and sign * (solution.bound - optimum) > TOLERANCE * max(1, abs(optimum))
+def is_wrong(program: rltphase.Program, solution: rltphase.Solution, known: list[float]) -> bool:
+    """A bound beyond a known value, a claim of infeasibility against one, or a point that is not feasible."""
+    sign, bound = 1 if program.sense == "minimize" else -1, solution.bound
+    beyond = bound is not None and any(sign * (bound - value) > TOLERANCE * max(1, abs(value)) for value in known)
     broken = solution.point is not None and program.violation(solution.point) > TOLERANCE
-    return solution.status == "infeasible" or beyond or broken
+    return beyond or broken or (solution.status == "infeasible" and bool(known))
 
 
 def shifted_mean(runs: list[Run], shift: float) -> float:
@@ -109,25 +130,39 @@ def header(*cells: str) -> None:
     row(*["---"] * len(cells))
 
 
-def against_scip(folder: Path, limit: float, quick: bool) -> None:
-    with (folder / "optima.csv").open() as file:
-        entries = [entry for entry in csv.DictReader(file) if not quick or entry["name"] in SAMPLE]
-    header("Program", "Variables", "Constraints", "Degree", "rltphase", "SCIP")
-    results, wrong = [], 0
-    for entry in entries:
-        path = folder / f"{entry['name']}.pip"
-        program = rltphase.read_pip(path)
-        ours, scip = run_rltphase(program, limit), run_scip(path, limit)
-        wrong += is_wrong(program, ours.solution, float(entry["optimum"]))
-        results.append((int(entry["degree"]), ours, scip))
-        row(entry["name"], entry["variables"], entry["constraints"], entry["degree"], ours, scip)
-    print(f"\nWrong answers: {wrong}\n")
+def compare(path: Path, listed: str, limit: float) -> dict[str, Any]:
+    program = rltphase.read_pip(path)
+    ours, scip = run_rltphase(program, limit), run_scip(path, limit)
+    known = [float(value) for value in (listed, scip.objective) if value not in ("", None)]
+    degree = max(map(len, program.monomials))
+    return {
+        "cells": [path.stem, len(program.names), int(program.integer.sum()), len(program.constraints), degree],
+        "groups": ["all", "integer" if program.integer.any() else "continuous"],
+        "wrong": is_wrong(program, ours.solution, known),
+        "runs": {"rltphase": ours[:4], "SCIP": scip[:4]},
+    }
+
+
+def against_scip(folder: Path, limit: float, quick: bool, record: Path | None) -> None:
+    """folder : with ``optima.csv`` or ``known.csv``. record : keeps each result, so that a run can be resumed."""
+    with next(path for name in ("optima.csv", "known.csv") if (path := folder / name).exists()).open() as file:
+        known = {
+            e.get("name") or e["instance"]: e.get("optimum") or e.get("best_known", "") for e in csv.DictReader(file)
+        }
+    results = json.loads(record.read_text()) if record and record.exists() else {}
+    header("Program", "Variables", "Integers", "Constraints", "Degree", "rltphase", "SCIP")
+    for name in sorted(known, key=str.lower)[:: 10 if quick else 1]:
+        if name not in results:
+            results[name] = compare(folder / f"{name}.pip", known[name], limit)
+            if record:
+                record.write_text(json.dumps(results))
+        row(*results[name]["cells"], *(Run(*run) for run in results[name]["runs"].values()))
+    print(f"\nWrong answers: {[name for name, result in results.items() if result['wrong']] or 'none'}\n")
     header("Programs", "Solver", "Solved", *(f"Mean, shift {shift:g} s" for shift in SHIFTS))
-    for label, degrees in (("all", range(100)), ("degree 2", [2]), ("degree 3 and up", range(3, 100))):
-        for name, place in (("rltphase", 1), ("SCIP", 2)):
-            if runs := [result[place] for result in results if result[0] in degrees]:
-                means = (f"{shifted_mean(runs, shift):.2f}" for shift in SHIFTS)
-                row(label, name, f"{sum(run.solved for run in runs)} of {len(runs)}", *means)
+    for group, solver in itertools.product(("all", "continuous", "integer"), ("rltphase", "SCIP")):
+        if runs := [Run(*result["runs"][solver]) for result in results.values() if group in result["groups"]]:
+            means = (f"{shifted_mean(runs, shift):.2f}" for shift in SHIFTS)
+            row(group, solver, f"{sum(run.solved for run in runs)} of {len(runs)}", *means)
 
 
 def silicon() -> tuple[rltphase.Program, dict[str, Any]]:
@@ -157,10 +192,13 @@ def by_solver(folder: Path, limit: float, quick: bool) -> None:
 
 
 def main() -> None:
-    tables = {"scip": against_scip, "switches": by_switch, "solvers": by_solver}
+    tables = {"switches": by_switch, "solvers": by_solver}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--reference", type=Path, required=True, help="the folder that holds polynomials/")
-    parser.add_argument("--table", choices=tables, default="scip")
+    parser.add_argument(
+        "--reference", type=Path, required=True, help="the folder that holds polynomials/ and programs/"
+    )
+    parser.add_argument("--table", choices=["scip", "programs", *tables], default="scip")
+    parser.add_argument("--record", type=Path, help="a file from which a comparison with SCIP is resumed")
     parser.add_argument("--limit", type=float, default=10.0, help="CPU seconds for each run")
     parser.add_argument("--quick", action="store_true", help="a few programs and settings, 1 s each at most")
     arguments = parser.parse_args()
@@ -168,7 +206,11 @@ def main() -> None:
     rltphase.optimize(rltphase.Program("x", [0], [1], {(0, 0): 1.0}), solver="clarabel", bernstein=False)
     with threadpool_limits(1):
         limit = min(arguments.limit, 1.0) if arguments.quick else arguments.limit
-        tables[arguments.table](arguments.reference / "polynomials", limit, arguments.quick)
+        folder = arguments.reference / ("programs" if arguments.table == "programs" else "polynomials")
+        if arguments.table in tables:
+            tables[arguments.table](folder, limit, arguments.quick)
+        else:
+            against_scip(folder, limit, arguments.quick, arguments.record)
 
 
 if __name__ == "__main__":
