@@ -18,6 +18,7 @@ STAGES = {
     "ranking": "rltphase.phasing.ranking",
     "refining": "rltphase.phasing.fit.final",
     "predicting": "rltphase.phasing.conclusion",
+    "proving": "rltphase.phasing.proof",
     "writing": "rltphase.report",
 }
 """In order, with the logger whose first line begins each."""

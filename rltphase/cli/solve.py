@@ -7,11 +7,13 @@ from typing import Any
 import click
 
 from rltphase.base.budget import interruptible
+from rltphase.base.errors import InputError
 from rltphase.base.files import check_folder
 from rltphase.cli.flags import Command, data_source, flags, given, quiet, reader_files
 from rltphase.cli.main import INTERRUPTED
 from rltphase.cli.progress import progress
 from rltphase.data.options import ReadOptions
+from rltphase.phasing.proof import check_proof
 from rltphase.phasing.settings import Settings
 from rltphase.phasing.solve import settings_for, solve_within
 from rltphase.phasing.source import as_dataset
@@ -23,20 +25,25 @@ from rltphase.study.cluster import dask_map
 @click.command("solve", cls=Command)
 @click.argument("data")
 @click.option("--out", required=True, metavar="DIR", help="The folder for the result files.")
+@click.option("--proof", metavar="FILE", help="Write a proof of the certificate's bound, for the command verify.")
 @flags([*Settings.specs(), *ReadOptions.specs()])
 @click.option("--scheduler", metavar="ADDRESS", help="Run independent starts and subtrees on this Dask cluster.")
 @quiet
-def command(data: str, out: str, scheduler: str | None, **values: Any) -> int:
+def command(data: str, out: str, proof: str | None, scheduler: str | None, **values: Any) -> int:
     """Recover the thickness and the structure factors from DATA: a dataset, or a model to simulate on the spot."""
     start = values["start"]
     earlier_result = [] if start is None else [Path(start, name) for name in RESULT_FILES]
     check_folder(out, RESULT_FILES, data, start, *earlier_result, *reader_files(values))
+    if proof is not None:
+        check_proof(proof, Settings.from_keywords(given(values, Settings)), data, *reader_files(values))
+        if Path(proof).resolve() in (Path(out, name).resolve() for name in ("", *RESULT_FILES)):
+            raise InputError(f"{proof} is needed for the result; choose another name for the proof")
     # The time limit and Ctrl-C cover reading and writing too.
     with interruptible(Settings.from_keywords(given(values, Settings)).time_limit) as budget, progress():
         source = data_source(data, values)
         settings = settings_for(source, given(values, Settings))
         with nullcontext(map) if scheduler is None else dask_map(scheduler) as map_jobs:
-            result = solve_within(budget.within(settings.time_limit), as_dataset(source), settings, map_jobs)
+            result = solve_within(budget.within(settings.time_limit), as_dataset(source), settings, map_jobs, proof)
         write_result(result, out)
     click.echo(summarize(result))
     return INTERRUPTED if budget.interrupted else 0

@@ -21,6 +21,7 @@ class Certificate:
     statistics : rows, columns, root gap, iterations, time by part.
     branched : the boxes that were split. ``branched_without_solver`` counts those that the node solver had not bounded.
         Both are None in a result that was stored without them.
+    proof, proof_bound : the file of a proof that ``verify`` checks, if one was written, and the bound that it proves.
     """
 
     status: str
@@ -34,6 +35,8 @@ class Certificate:
     statistics: Mapping[str, Any] = field(default_factory=dict)
     branched: int | None = None
     branched_without_solver: int | None = None
+    proof: str | None = None
+    proof_bound: float | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

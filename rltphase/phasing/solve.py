@@ -1,5 +1,6 @@
 """From rocking curves to structure factors: estimate, propose, choose the model, rank, refine, judge."""
 
+import logging
 import time
 from dataclasses import replace
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from rltphase.base.budget import Budget, interruptible
+from rltphase.base.files import PathLike
 from rltphase.data.dataset import Dataset
 from rltphase.phasing.candidates import Candidates
 from rltphase.phasing.conclusion import Answer, conclude
@@ -14,10 +16,10 @@ from rltphase.phasing.fit.cross_validation import CrossValidation
 from rltphase.phasing.fit.final import refine_finally
 from rltphase.phasing.fit.triplets import RESTRAINT
 from rltphase.phasing.fit.uncertainty import estimate_uncertainty
-from rltphase.phasing.propose.thin.program import build_program
+from rltphase.phasing.proof import PROOF_SHARE, check_proof, exported_program, with_proof
 from rltphase.phasing.ranking import choose_and_rank
 from rltphase.phasing.result import Result
-from rltphase.phasing.routes import Routes
+from rltphase.phasing.routes import Routes, choose_method
 from rltphase.phasing.settings import Settings
 from rltphase.phasing.source import Source, as_dataset, default_settings
 from rltphase.phasing.task import estimate
@@ -25,17 +27,20 @@ from rltphase.phasing.verdict import judge
 from rltphase.rlt.program import Program
 from rltphase.rlt.solution import Map
 
+logger = logging.getLogger(__name__)
+
 PROPOSING_SHARE, RANKING_SHARE, REFINING_SHARE = 0.65, 0.85, 0.95
 """How much of a time limit may be gone by the end of each stage."""
 
 
-def solve(data: Source, *, map: Map = map, **settings: Any) -> Result:
+def solve(data: Source, *, map: Map = map, proof: PathLike | None = None, **settings: Any) -> Result:
     """Recover the thickness and the structure factors from rocking curves.
 
     Parameters
     ----------
     data : a ``Dataset``, the path of one, or a model, which is simulated and solved with its own settings.
     map : runs independent starts and subtrees, like the built-in of that name; see ``dask_map``.
+    proof : a file for a proof of the certificate's bound, which ``verify`` checks against the exported program.
     settings : the flags of ``rltphase solve``, such as ``space_group="F d -3 m:2"`` or ``q_max=4``.
 
     Returns
@@ -49,16 +54,25 @@ def solve(data: Source, *, map: Map = map, **settings: Any) -> Result:
     'solved'
     """
     chosen = settings_for(data, settings)
+    if proof is not None:
+        check_proof(proof, chosen, data)
     with interruptible(chosen.time_limit) as budget:
-        return solve_within(budget, as_dataset(data), chosen, map)
+        return solve_within(budget, as_dataset(data), chosen, map, proof)
 
 
-def solve_within(budget: Budget, data: Dataset, settings: Settings, map: Map = map) -> Result:
+def solve_within(
+    budget: Budget, data: Dataset, settings: Settings, map: Map = map, proof: PathLike | None = None
+) -> Result:
     began, seed, refinement = time.monotonic(), settings.seed, settings.refinement
     shares = (PROPOSING_SHARE, RANKING_SHARE, REFINING_SHARE) if settings.refine else (REFINING_SHARE,) * 3
-    proposing, ranking, refining = (budget.within(share * budget.remaining) for share in shares)
+    available = budget.remaining * (1 if proof is None else 1 - PROOF_SHARE)
+    proposing, ranking, refining = (budget.within(share * available) for share in shares)
     with threadpool_limits(settings.search.threads):
         task = estimate(data, settings)
+        if proof is not None and choose_method(task)[0] != "rlt":
+            logger.warning(
+                "no proof is written: this sample gets a route without a certificate; --method rlt asks for one"
+            )
         restraint = RESTRAINT * (4 if refinement.prefer_peaks else task.known is None)
         validation = CrossValidation(task.dataset, task.group, ranking, seed, restraint)
         routes = Routes.propose(task, validation, proposing, map)
@@ -79,7 +93,11 @@ def solve_within(budget: Budget, data: Dataset, settings: Settings, map: Map = m
             answer = Answer(replace(fit, factors=proposal.first.factors), {}, not proposing.exhausted)
             unfinished = "refinement was switched off, so no rival was tried against the exact intensities"
         verdict = judge(candidates, validation, answer.fit, answer.uncertainty, unfinished)
-        return conclude(task, proposal, validation, answer, verdict, budget, began)
+        result = conclude(task, proposal, validation, answer, verdict, budget, began)
+        if proof is None or proposal.thin is None or result.certificate is None:
+            return result
+        certificate = with_proof(result.certificate, task, proposal.thin, proof, budget)
+        return replace(result, certificate=certificate, seconds=time.monotonic() - began)
 
 
 def phasing_program(data: Source, **settings: Any) -> Program:
@@ -99,8 +117,7 @@ def phasing_program(data: Source, **settings: Any) -> Program:
     >>> len(phasing_program("si110").names) > 0
     True
     """
-    task = estimate(as_dataset(data), settings_for(data, settings), for_series=True)
-    return build_program(task.dataset, task.kinematic, task.group, task.settings.thin).program
+    return exported_program(estimate(as_dataset(data), settings_for(data, settings), for_series=True))
 
 
 def settings_for(data: Source, keywords: dict[str, Any]) -> Settings:

@@ -36,6 +36,8 @@ def summarize(result: Result) -> str:
         lines["candidates"] = f"{len(result.candidates)} remain; the report shows their maps"
     if result.certificate:
         lines["certificate"] = _certificate(result.certificate)
+        if proof := result.certificate.proof:
+            lines["proof"] = f"to check it, export the program and run: rltphase verify PROGRAM {proof}"
     return _listing(lines) + "\n\n" + _table({"": result.factors})
 
 

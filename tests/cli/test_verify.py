@@ -40,6 +40,9 @@ def test_null_stands_for_infeasibility_alone(run):
         ("optimize a.pip --proof a.pip", "is an input"),
         ("optimize a.pip --proof .", "folder"),
         ("optimize a.pip --proof p --solution ./p", "same file"),
+        ("solve si110 --out si --proof p --method slab", "needs the method rlt"),
+        ("solve si110 --out si --proof si/result.json", "needed for the result"),
+        ("solve a.pip --out si --proof a.pip", "is an input"),
         ("verify a.pip missing", "no such file"),
     ],
 )
@@ -47,3 +50,14 @@ def test_bad_paths_are_refused(run, line, message):
     Path("a.pip").write_text(FIELD)
     status, _, err = run(line)
     assert (status, message in err, Path("a.pip").read_text()) == (2, True, FIELD)
+
+
+@pytest.mark.parametrize("limit", ["", "--time-limit 0"])
+def test_solve_proves_the_program_that_export_writes(run, limit):
+    assert run(f"solve si110 --out si --proof si.proof --no-refine --model-error triplets {limit}").status == 0
+    assert run("export si110 --model-error triplets --out si.pip").status == 0
+    status, out, _ = run("verify si.pip si.proof --json")
+    certificate = json.loads(Path("si/result.json").read_text())["certificate"]
+    assert (status, json.loads(out)["bound"]) == (0, certificate["proof_bound"])
+    assert limit or certificate["proof_bound"] == pytest.approx(certificate["objective"], rel=1e-3)
+    assert "rltphase verify program.pip si.proof" in Path("si/report.html").read_text(encoding="utf-8")
