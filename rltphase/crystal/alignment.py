@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import gemmi
 import numpy as np
 from scipy import fft
 
@@ -10,6 +11,7 @@ from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.geometry import Geometry
 from rltphase.crystal.lattice import ZoneLattice, friedel_closure
 from rltphase.crystal.potential import fourier_sum
+from rltphase.crystal.symmetry import operations
 
 STRONG_FRACTION = 0.2
 """A reflection is strong above this share of the largest amplitude."""
@@ -74,20 +76,35 @@ def _correlation(first: ComplexArray, second: ComplexArray) -> float:
     return float(np.vdot(first, second).real / (np.linalg.norm(first) * np.linalg.norm(second) + _TINY))
 
 
-def _overlap_grid(geometry: Geometry, overlap: StructureFactors) -> tuple[IntArray, IntArray, FloatArray]:
-    """A basis (2 or 3, 3) of the reflections, their indices in it, and the Fourier sum across its cell."""
-    if not geometry.layer(overlap.hkl).any():
-        lattice = ZoneLattice.spanned_by(geometry, overlap.hkl)
-        return lattice.basis, lattice.indices(overlap.hkl), fourier_sum(lattice, overlap, _POINTS_PER_PERIOD).real
-    shape = np.clip(_POINTS_PER_PERIOD * abs(overlap.hkl).max(axis=0), 1, _MOST_POINTS)
-    waves = np.zeros(shape, np.complex64)
-    np.add.at(waves, tuple((overlap.hkl % shape).T), overlap.u / (abs(overlap.u).max() + _TINY))
-    return np.eye(3, dtype=np.int64), overlap.hkl, fft.fftn(waves).real
+def symmetric_origin(factors: StructureFactors, group: gemmi.SpaceGroup) -> FloatArray:
+    """(3,): the fractional shift after which ``factors`` best obey U(hR) = U(h) exp(−2πi h·t)."""
+    rotations, translations = operations(group)
+    images = factors.hkl @ rotations
+    terms = factors.at(images) * factors.u.conj() * np.exp(2j * np.pi * translations @ factors.hkl.T)
+    waves, rows = np.unique((factors.hkl - images).reshape(-1, 3), axis=0, return_inverse=True)
+    sums = np.zeros(len(waves), complex)
+    np.add.at(sums, rows.ravel(), terms.ravel())
+    return _highest_point(StructureFactors(waves, sums))
 
 
 def _best_shift(geometry: Geometry, overlap: StructureFactors) -> FloatArray:
-    """The fractional r (3,) that maximises Re Σ overlap exp(−2πi h·r): a grid, then Newton steps from its peaks."""
-    basis, indices, grid = _overlap_grid(geometry, overlap)
+    """The fractional r (3,) that maximises Re Σ overlap exp(−2πi h·r). A zone is searched in its plane alone."""
+    if geometry.layer(overlap.hkl).any():
+        return _highest_point(overlap)
+    lattice = ZoneLattice.spanned_by(geometry, overlap.hkl)
+    grid = fourier_sum(lattice, overlap, _POINTS_PER_PERIOD).real
+    return np.linalg.pinv(lattice.basis) @ _summit(grid, lattice.indices(overlap.hkl), overlap.u)
+
+
+def _highest_point(terms: StructureFactors) -> FloatArray:
+    shape = np.clip(_POINTS_PER_PERIOD * abs(terms.hkl).max(axis=0), 1, _MOST_POINTS)
+    waves = np.zeros(shape, np.complex64)
+    np.add.at(waves, tuple((terms.hkl % shape).T), terms.u / (abs(terms.u).max() + _TINY))
+    return _summit(fft.fftn(waves).real, terms.hkl, terms.u)
+
+
+def _summit(grid: FloatArray, indices: IntArray, values: ComplexArray) -> FloatArray:
+    """The highest point of a Fourier sum, by Newton steps from the peaks of its ``grid``."""
     is_peak = np.all([grid >= np.roll(grid, step, axis) for step in (-1, 1) for axis in range(grid.ndim)], axis=0)
     highest = np.argsort(-grid[is_peak], kind="stable")[
         : _PEAKS_POLISHED * (grid.ndim - 1) ** 2
@@ -96,11 +113,11 @@ def _best_shift(geometry: Geometry, overlap: StructureFactors) -> FloatArray:
     k = 2 * np.pi * indices
     tried = [points]
     for _ in range(_NEWTON_STEPS):
-        terms = overlap.u * np.exp(-1j * tried[-1] @ k.T)
+        terms = values * np.exp(-1j * tried[-1] @ k.T)
         curvature = np.einsum("pn,ni,nj->pij", terms.real, k, k)
         tried.append(tried[-1] + np.matmul(np.linalg.pinv(curvature), (terms.imag @ k)[..., None])[..., 0])
     points = np.concatenate(tried[::-1])
-    heights = (np.exp(-1j * points @ k.T) @ overlap.u).real
+    heights = (np.exp(-1j * points @ k.T) @ values).real
     # A peak is flat to rounding over 1e-8 of the cell, and among such ties the latest step is the closest.
-    best = points[np.argmax(heights >= heights.max() - 1e-13 * abs(overlap.u).sum())]
-    return np.linalg.pinv(basis) @ ((best + 0.5) % 1 - 0.5)
+    best = points[np.argmax(heights >= heights.max() - 1e-13 * abs(values).sum())]
+    return (best + 0.5) % 1 - 0.5

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -50,7 +50,18 @@ def conclude(
     evidence = {**verdict.evidence, "predicted_share": float(np.mean(~np.isnan(predicted[:, 0])))}
     if proposal.starts:
         evidence |= {"starts": float(proposal.starts), "agreeing_starts": float(len(proposal.candidates.best.starts))}
-    model = {"beam_reach": fit.reach, "held_out_gains": dict(answer.gains)}
+    model = {
+        "beam_reach": fit.reach,
+        "laue_zones": fit.laue.count if fit.laue else 0,
+        "held_out_gains": dict(answer.gains),
+    }
+    if fit.surface is not None:
+        model["surface_depth_angstrom"] = fit.surface % 1 * dataset.geometry.period
+    certificate = None if thin is None else certificate_of(thin)
+    if certificate is not None and fit.laue is not None:
+        certificate = replace(
+            certificate, covers=f"{certificate.covers} It covers the projection, and no higher Laue zone."
+        )
     return Result(
         dataset=dataset,
         predicted=filled(dataset, predicted),
@@ -71,7 +82,7 @@ def conclude(
         versions=versions(),
         seconds=time.monotonic() - began,
         stopped_by="interrupted" if budget.interrupted else None if answer.complete else "time_limit",
-        certificate=None if thin is None else certificate_of(thin),
+        certificate=certificate,
         polynomial=None
         if thin is None
         else polynomial_solution(thin, settings.thin.q_max, dataset.geometry, fit.factors),

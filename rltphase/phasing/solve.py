@@ -16,6 +16,8 @@ from rltphase.phasing.fit.cross_validation import CrossValidation
 from rltphase.phasing.fit.final import refine_finally
 from rltphase.phasing.fit.triplets import RESTRAINT
 from rltphase.phasing.fit.uncertainty import estimate_uncertainty
+from rltphase.phasing.laue.choice import with_laue_zones
+from rltphase.phasing.laue.projection import on_all_discs, projected
 from rltphase.phasing.proof import PROOF_SHARE, check_proof, exported_program, with_proof
 from rltphase.phasing.ranking import choose_and_rank
 from rltphase.phasing.result import Result
@@ -69,34 +71,41 @@ def solve_within(
     proposing, ranking, refining = (budget.within(share * available) for share in shares)
     with threadpool_limits(settings.search.threads):
         task = estimate(data, settings)
-        if proof is not None and choose_method(task)[0] != "rlt":
+        flat, flat_ranking = projected(task), ranking
+        if proof is not None and choose_method(flat)[0] != "rlt":
             logger.warning(
                 "no proof is written: this sample gets a route without a certificate; --method rlt asks for one"
             )
+        if flat is not task and settings.refine:  # half of the time is left for the Laue zones
+            proposing, flat_ranking = (stage.within(stage.remaining / 2) for stage in (proposing, ranking))
         restraint = RESTRAINT * (4 if refinement.prefer_peaks else task.known is None)
-        validation = CrossValidation(task.dataset, task.group, ranking, seed, restraint)
-        routes = Routes.propose(task, validation, proposing, map)
+        validation = CrossValidation(flat.dataset, task.group, flat_ranking, seed, restraint)
+        routes = Routes.propose(flat, validation, proposing, map)
         proposal, candidates = routes.proposal, routes.proposal.candidates
         if settings.refine:
-            gains = choose_and_rank(candidates, validation, refinement, seed, routes.search_on)
-            complete = proposal.complete and not ranking.exhausted
-            fit, tilts = refine_finally(
-                task.dataset, candidates.best.fit, validation, refinement.refine_tilts, seed, refining
-            )
+            gains = choose_and_rank(candidates, validation, flat.settings.refinement, seed, routes.search_on)
+            complete = proposal.complete and not flat_ranking.exhausted
+            candidates, validation, upper_gains = with_laue_zones(task, candidates, validation, ranking)
+            proposal.candidates, gains = candidates, {**gains, **upper_gains}
+            complete = complete and not ranking.exhausted
+            best = on_all_discs(task.dataset, candidates.best.fit)
+            fit, tilts = refine_finally(task.dataset, best, validation, refinement.refine_tilts, seed, refining)
             uncertainty = estimate_uncertainty(tilts, fit, task.group, seed=seed, budget=refining)
             answer = Answer(fit, gains, complete and uncertainty is not None, uncertainty)
             unfinished = None if answer.complete else "the run ended before its checks were complete"
         else:
             assert proposal.first is not None
-            candidates = proposal.candidates = Candidates(task.dataset)
+            candidates = proposal.candidates = Candidates(flat.dataset)
             fit = candidates.add(validation.validated(proposal.first), proposal.method).fit
-            answer = Answer(replace(fit, factors=proposal.first.factors), {}, not proposing.exhausted)
+            answer = Answer(
+                on_all_discs(task.dataset, replace(fit, factors=proposal.first.factors)), {}, not proposing.exhausted
+            )
             unfinished = "refinement was switched off, so no rival was tried against the exact intensities"
         verdict = judge(candidates, validation, answer.fit, answer.uncertainty, unfinished)
         result = conclude(task, proposal, validation, answer, verdict, budget, began)
         if proof is None or proposal.thin is None or result.certificate is None:
             return result
-        certificate = with_proof(result.certificate, task, proposal.thin, proof, budget)
+        certificate = with_proof(result.certificate, flat, proposal.thin, proof, budget)
         return replace(result, certificate=certificate, seconds=time.monotonic() - began)
 
 
@@ -117,7 +126,7 @@ def phasing_program(data: Source, **settings: Any) -> Program:
     >>> len(phasing_program("si110").names) > 0
     True
     """
-    return exported_program(estimate(as_dataset(data), settings_for(data, settings), for_series=True))
+    return exported_program(projected(estimate(as_dataset(data), settings_for(data, settings), for_series=True)))
 
 
 def settings_for(data: Source, keywords: dict[str, Any]) -> Settings:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gemmi
@@ -47,19 +47,19 @@ def estimate(data: Dataset, settings: Settings, *, for_series: bool = False) -> 
     ZoneLattice.spanned_by(data.geometry, data.hkl)
     # Whoever sets q_max wants the polynomials, and must hear that they do not fit rather than get another route.
     for_series |= settings.method == "rlt" or (settings.method == "auto" and settings.thin.q_max != ThinSettings.q_max)
-    (check_size if for_series else estimate_size)(data, group, settings.thin.q_max)
+    (check_size if for_series else estimate_size)(data.zero_layer(), group, settings.thin.q_max)
     known = None if settings.start is None else read_known(settings.start, beyond_discs=True)
     if known is not None:
         known.check_cell(data.geometry.cell)
 
     grid, corrections = grid_indices(data.tilt_mrad), dict[str, Any]()
     data = pixels.without_saturation(data if grid is None else pixels.without_blanks(data, grid))
-    if settings.calibrate and (calibration := calibrate(data)).changed:
-        data, corrections["calibration"] = calibration.dataset, calibration.summary()
-    kinematic, dataset = fit_kinematic(data, thickness_nm=settings.thickness_nm), data
+    if settings.calibrate and (calibration := calibrate(data.zero_layer())).changed:
+        data, corrections["calibration"] = replace(data, tilt_mrad=calibration.dataset.tilt_mrad), calibration.summary()
+    kinematic, dataset = fit_kinematic(data.zero_layer(), thickness_nm=settings.thickness_nm), data
     logger.info("Kinematic fit of %d discs: %.4g nm", len(data.hkl), kinematic.thickness_nm)
     if grid is not None and len(grid) > views.MAX_TILTS:
-        side = pixels.binning(data, grid, settings.thickness_nm or greatest_thickness(data, kinematic))
+        side = pixels.binning(data, grid, settings.thickness_nm or greatest_thickness(data.zero_layer(), kinematic))
         logger.info("Binning: %d × %d pixels, which leaves the fringes whole", side, side)
         dataset, corrections["binning"] = data if side == 1 else pixels.binned(data, grid, side), side
     return Task(data, dataset, kinematic, group, known, settings, corrections)

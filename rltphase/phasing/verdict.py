@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+from rltphase.base.arrays import IntArray
+from rltphase.crystal.lattice import friedel_closure, locate
 from rltphase.crystal.potential import potential_map
 from rltphase.phasing.candidates import SAME_PHASE_DEG, Candidate, Candidates
 from rltphase.phasing.fit.cross_validation import SIGNIFICANCE, CrossValidation
@@ -50,7 +52,10 @@ def judge(
     if not evidence["unexplained"] <= POOR_FIT:
         return Verdict("poor_fit", (quality,), evidence)
     remaining = tuple(rival for rival in rivals if not validation.rules_out(best, rival.fit))
-    doubts = [*_undecided(candidates, validation, remaining), *_loose_phases(answer, uncertainty)]
+    doubts = [
+        *_undecided(candidates, validation, remaining),
+        *_loose_phases(answer, uncertainty, validation.fitted.hkl),
+    ]
     if evidence["unexplained"] > ROUGH_FIT:
         doubts.append("the model fits too roughly to vouch for the phases; a flatter sample would help")
     if doubts or unfinished:
@@ -105,9 +110,10 @@ def _undecided(candidates: Candidates, validation: CrossValidation, remaining: t
     yield f"{name} fits about as well, with {ratio} times the loss{others}; {remedy} would decide"
 
 
-def _loose_phases(answer: Fit, uncertainty: Uncertainty | None) -> Iterator[str]:
+def _loose_phases(answer: Fit, uncertainty: Uncertainty | None, recorded: IntArray) -> Iterator[str]:
     if uncertainty is not None:
         amplitude = abs(answer.factors.at(uncertainty.hkl))
+        amplitude *= locate(friedel_closure(recorded), uncertainty.hkl) >= 0  # the verdict is on these alone
         worst = uncertainty.phase_deg[amplitude > STRONG * amplitude.max()].max(initial=0)
         if SIGNIFICANCE * worst > SAME_PHASE_DEG:
             yield f"a strong phase is known to only ±{worst:.0f}°; more dose or more discs would fix it"

@@ -32,7 +32,7 @@ class Layer:
 def layers_of(result: Result) -> list[Layer]:
     """From the first on; empty for a projection."""
     geometry, hkl = result.dataset.geometry, result.all_factors.hkl
-    layer, known, layers = geometry.layer(hkl), determined(result, hkl), []
+    layer, known, layers = geometry.layer(hkl), determined(result, hkl) & (result.all_factors.u != 0), []
     for number in np.unique(layer[layer > 0]).tolist():
         g = np.linalg.norm(geometry.g(hkl[known & (layer == number)]), axis=1).tolist()
         fitted = int(np.count_nonzero(layer == number))

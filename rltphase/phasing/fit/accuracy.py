@@ -8,7 +8,7 @@ import numpy as np
 from rltphase.crystal.geometry import Geometry
 from rltphase.data.dataset import Dataset
 from rltphase.phasing.fit.detector import Detector, log_distances
-from rltphase.phasing.fit.model import Fit
+from rltphase.phasing.fit.model import Fit, LaueZones
 from rltphase.phasing.fit.observations import Observations
 from rltphase.phasing.fit.parameters import beams_of
 from rltphase.slab.propagator import Propagator
@@ -29,9 +29,9 @@ def accuracy_for(dataset: Dataset, fit: Fit, share: float = 0.02) -> float:
     detector, part = Detector(data, fit.instrument, log_distances(few)), fit.instrument.unbent()
 
     def residuals(tolerance: float) -> np.ndarray:
-        propagator = propagator_of(few, fit.reach, tolerance)
+        propagator = propagator_of(few, fit.reach, tolerance, fit.laue)
         elastic = propagator.intensities(
-            propagator.potential(fit.factors), few.tilt_mrad, fit.thickness_nm * part.ratios
+            propagator.potential(fit.from_surface(few.geometry)), few.tilt_mrad, fit.thickness_nm * part.ratios
         ).mean(axis=0)
         return detector.read(np.arange(len(elastic)), elastic).residual
 
@@ -39,12 +39,13 @@ def accuracy_for(dataset: Dataset, fit: Fit, share: float = 0.02) -> float:
     return next((each for each in TOLERANCES if ((residuals(each) - exact) ** 2).sum() < allowed), FINEST)
 
 
-def propagator_of(dataset: Dataset, reach: float, accuracy: float) -> Propagator:
+def propagator_of(dataset: Dataset, reach: float, accuracy: float, laue: LaueZones | None = None) -> Propagator:
     """The propagator for a model's beams. The last few are remembered, since a search asks for them again and again."""
-    return _propagator(dataset.geometry, beams_of(dataset, reach).tobytes(), dataset.hkl.tobytes(), accuracy)
+    beams, zones = beams_of(dataset, reach, laue), laue.count if laue else 0
+    return _propagator(dataset.geometry, beams.tobytes(), dataset.hkl.tobytes(), accuracy, zones)
 
 
 @lru_cache(16)
-def _propagator(geometry: Geometry, beams: bytes, recorded: bytes, accuracy: float) -> Propagator:
+def _propagator(geometry: Geometry, beams: bytes, recorded: bytes, accuracy: float, zones: int) -> Propagator:
     beam_hkl, recorded_hkl = (np.frombuffer(hkl, np.int64).reshape(-1, 3) for hkl in (beams, recorded))
-    return Propagator(geometry, beam_hkl, recorded_hkl, accuracy)
+    return Propagator(geometry, beam_hkl, recorded_hkl, accuracy, zones)

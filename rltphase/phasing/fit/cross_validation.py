@@ -37,13 +37,20 @@ class CrossValidation:
     """Every fit that it returns has its ``held_out`` residuals, and the mean of both parts for its ``loss``.
 
     restraint : the strength of the ``TripletRestraint``.
+    tilts : how many to fit, in place of ``trial_tilts``.
     noise : the loss that counting statistics or sigma account for; zero if neither is known.
     """
 
     def __init__(
-        self, dataset: Dataset, group: gemmi.SpaceGroup | None, budget: Budget, seed: int = 0, restraint: float = 0.0
+        self,
+        dataset: Dataset,
+        group: gemmi.SpaceGroup | None,
+        budget: Budget,
+        seed: int = 0,
+        restraint: float = 0.0,
+        tilts: int | None = None,
     ) -> None:
-        self.fitted, self.held_out = split_tilts(dataset, seed)
+        self.fitted, self.held_out = split_tilts(dataset, seed, tilts)
         self.group, self.budget, self.restraint = group, budget, restraint
         self._fitted, self._held_out = Observations.of(self.fitted), Observations.of(self.held_out)
         self.noise = (self._fitted.noise + self._held_out.noise) / 2

@@ -23,7 +23,7 @@ def refine_finally(
     dataset: Dataset, best: Fit, validation: CrossValidation, most_tilts: int | None, seed: int, budget: Budget
 ) -> tuple[Fit, Dataset]:
     """The refined fit, or ``best`` if that does better on the tilts left over; and the tilts that were fitted."""
-    order, trial = shuffled_tilts(dataset, seed), trial_tilts(dataset)
+    order, trial = shuffled_tilts(dataset, seed), max(trial_tilts(dataset), len(validation.fitted.tilt_mrad))
     seconds = seconds_per_step(validation.fitted, best) / len(validation.fitted.tilt_mrad)
     count = min(len(order), most_tilts or int(np.clip(STEP_SECONDS / seconds, 2 * trial, MOST_TILTS)))
     fitted, unseen = dataset.select_tilts(np.sort(order[:count])), order[max(count, 2 * trial) :][:trial]

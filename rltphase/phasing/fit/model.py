@@ -8,7 +8,18 @@ import numpy as np
 
 from rltphase.base.arrays import FloatArray
 from rltphase.crystal.factors import StructureFactors
+from rltphase.crystal.geometry import Geometry
 from rltphase.phasing.fit.instrument import Instrument
+
+
+@dataclass(frozen=True)
+class LaueZones:
+    """count : the layers on either side that have free factors.
+    tilt_mrad : an upper reflection with a spot of its own is a beam if its Bragg line lies within this.
+    """
+
+    count: int
+    tilt_mrad: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +34,8 @@ class Fit:
     held_out : (tilts, discs) the residuals on the held-out tilts, once it is cross-validated.
     reach : beams go out to this multiple of the outermost disc's g, and free factors at least as far; 1 means the
         recorded ones alone.
+    laue : None for a projection.
+    surface : the depth of the entrance surface below the origin, in periods. Only a space group keeps the two apart.
     """
 
     factors: StructureFactors
@@ -32,6 +45,8 @@ class Fit:
     reach: float = 1.0
     penalty: float = 0.0
     held_out: FloatArray | None = None
+    laue: LaueZones | None = None
+    surface: float | None = None
 
     @property
     def score(self) -> float:
@@ -53,6 +68,11 @@ class Fit:
     def terms(self) -> tuple[float, tuple[str, ...]]:
         """What fits of one model have in common."""
         return self.reach, self.effects
+
+    def from_surface(self, geometry: Geometry) -> StructureFactors:
+        """The factors with their origin in the entrance surface, as the propagator takes them."""
+        period = np.array(geometry.zone_axis) / math.gcd(*geometry.zone_axis)
+        return self.factors.shifted(-self.surface * period) if self.surface else self.factors
 
     def with_factors(self, factors: StructureFactors) -> "Fit":
         """Another crystal in the same experiment, yet to be refined."""

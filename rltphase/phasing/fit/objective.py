@@ -42,8 +42,8 @@ class Objective:
         self.dataset = dataset
         self.observations = Observations.of(dataset)
         self._log_distance = log_distances(dataset)
-        self._propagator = propagator_of(dataset, fit.reach, accuracy)
-        self._sampler = propagator_of(dataset, fit.reach, COARSEST)  # the Gauss-Newton matrix is rough anyway
+        self._propagator = propagator_of(dataset, fit.reach, accuracy, fit.laue)
+        self._sampler = propagator_of(dataset, fit.reach, COARSEST, fit.laue)  # the sampled matrix is rough anyway
         self._residual = np.zeros_like(self.observations.target)
         blur = fit.instrument.blur_mrad
         self._blur = None if blur is None else BlurGrid(dataset.tilt_mrad, blur)
@@ -180,7 +180,7 @@ class Objective:
         return Detector(self.observations, fit.instrument, self._log_distance)
 
     def _averaged(self, fit: Fit, tilt_mrad: FloatArray) -> FloatArray:
-        potential, parts = self._propagator.potential(fit.factors), fit.instrument.parts()
+        potential, parts = self._propagator.potential(fit.from_surface(self.dataset.geometry)), fit.instrument.parts()
         total = np.zeros((len(tilt_mrad), len(self.dataset.hkl)))
         for part in parts:
             tilts = fit.instrument.true_tilts(tilt_mrad, part.bend)

@@ -11,11 +11,12 @@ from scipy import sparse, special
 
 from rltphase.base.arrays import ComplexArray, FloatArray, IntArray
 from rltphase.crystal.factors import StructureFactors
-from rltphase.crystal.lattice import friedel_closure, locate
+from rltphase.crystal.lattice import friedel_closure, in_zone, locate
+from rltphase.crystal.laue import bragg_tilt_mrad, first_on_each_spot, upper_reflections
 from rltphase.crystal.symmetry import FactorBasis
 from rltphase.data.dataset import Dataset
 from rltphase.phasing.fit.instrument import Instrument
-from rltphase.phasing.fit.model import Fit
+from rltphase.phasing.fit.model import Fit, LaueZones
 
 _POSITIVE, _FRACTION, _ANY = (np.log, np.exp), (special.logit, special.expit), (np.copy, np.copy)
 CODINGS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
@@ -40,13 +41,24 @@ FEW_FACTORS = 300
 """While there are no more factors than this, all that couple a beam to a recorded one are free."""
 
 
-def beams_of(dataset: Dataset, reach: float) -> IntArray:
+def beams_of(dataset: Dataset, reach: float, laue: LaueZones | None = None) -> IntArray:
     """000, the recorded reflections and their mates; for ``reach`` > 1, the lattice to that multiple of their g."""
     beams = np.concatenate([np.zeros((1, 3), dtype=np.int64), friedel_closure(dataset.hkl)])
     if reach <= 1:
         return beams
-    wider = dataset.lattice.within(reach * dataset.geometry.g_length(dataset.hkl).max())
-    return np.concatenate([beams, wider[locate(beams, wider) < 0]])
+    geometry, g_max = dataset.geometry, reach * outermost_g(dataset)
+    wider = dataset.lattice.within(g_max)
+    beams = np.concatenate([beams, wider[locate(beams, wider) < 0]])
+    if laue is None:
+        return beams
+    upper = upper_reflections(geometry, g_max, laue.count)
+    excited = friedel_closure(upper[bragg_tilt_mrad(geometry, upper) < laue.tilt_mrad])
+    return first_on_each_spot(geometry, np.concatenate([beams, excited]))
+
+
+def outermost_g(dataset: Dataset) -> float:
+    """In 1/Å, among the discs of the zero layer."""
+    return float(dataset.geometry.g_length(in_zone(dataset.geometry, dataset.hkl)).max())
 
 
 def basis_of(hkl: IntArray, group: gemmi.SpaceGroup | None) -> FactorBasis:
@@ -59,14 +71,18 @@ def _basis(hkl: bytes, group: str | None) -> FactorBasis:
     return FactorBasis.of(np.frombuffer(hkl, np.int64).reshape(-1, 3), gemmi.SpaceGroup(group) if group else None)
 
 
-def free_reflections(dataset: Dataset, reach: float) -> IntArray:
+def free_reflections(dataset: Dataset, reach: float, laue: LaueZones | None = None) -> IntArray:
     """(n, 3): the reflections whose factors are unknowns when the beams go out to ``reach``."""
     affordable = (FEW_FACTORS / len(dataset.hkl)) ** 0.5
-    return beams_of(dataset, max(reach, FACTOR_REACH, min(affordable, reach + 1)) if reach > 1 else 1)[1:]
+    free = beams_of(dataset, max(reach, FACTOR_REACH, min(affordable, reach + 1)) if reach > 1 else 1)[1:]
+    if laue is None:
+        return free
+    upper = upper_reflections(dataset.geometry, min(reach, FACTOR_REACH) * outermost_g(dataset), laue.count)
+    return np.concatenate([free, upper[locate(free, upper) < 0]])
 
 
 class Parameters:
-    """The vector is made of named blocks: ``u``, ``u_absorptive``, ``thickness`` and the instrument's fields.
+    """The vector has named blocks: ``u``, ``u_absorptive``, ``thickness``, ``surface`` and the instrument's fields.
 
     The factors enter as U × t / t₀, since thin samples fix that product far better than either part, and the thickness
     as its logarithm. Without the direct beam the root of the scale joins that product. Blocks named in ``hold`` keep
@@ -83,8 +99,8 @@ class Parameters:
         couplings: IntArray,
         hold: Collection[str],
     ) -> None:
-        self._start = start
-        self.basis = basis_of(free_reflections(dataset, start.reach), group)
+        self._start, self._layer = start, dataset.geometry.layer(couplings)
+        self.basis = basis_of(free_reflections(dataset, start.reach, start.laue), group)
         known = friedel_closure(start.factors.hkl)
         hkl = np.concatenate([self.basis.hkl, known[locate(self.basis.hkl, known) < 0]])
         self._given = start.factors.select(hkl)
@@ -113,19 +129,24 @@ class Parameters:
         elif self._given.u_absorptive is not None:
             absorptive = self._filled(self._given.u_absorptive, values["u_absorptive"])
         factors = StructureFactors(self._given.hkl, u, absorptive)
-        return Fit(factors, thickness_nm, instrument, reach=self._start.reach)
+        surface = float(values["surface"]) if "surface" in values else None
+        return Fit(factors, thickness_nm, instrument, reach=self._start.reach, laue=self._start.laue, surface=surface)
 
     def potential(self, fit: Fit) -> ComplexArray:
         """(d,): U + iU′ on the couplings, for a result of ``fit``."""
         factors = fit.factors
-        return self._to_couplings @ (
-            factors.u if factors.u_absorptive is None else factors.u + 1j * factors.u_absorptive
-        )
+        total = factors.u if factors.u_absorptive is None else factors.u + 1j * factors.u_absorptive
+        return self._to_couplings @ total * self._to_surface(fit)
 
     def by_factors(self, fit: Fit, by_potential: ComplexArray) -> dict[str, FloatArray]:
         """The derivatives (samples, size) in the blocks that shape the potential, from its ∂/∂Re + i ∂/∂Im."""
-        by_u, ratio = by_potential @ self._to_couplings, fit.instrument.absorption
         by_block = {}
+        if fit.surface is not None:
+            by_block["surface"] = (by_potential.conj() @ (-2j * np.pi * self._layer * self.potential(fit))).real[
+                :, None
+            ]
+            by_potential = by_potential / self._to_surface(fit)
+        by_u, ratio = by_potential @ self._to_couplings, fit.instrument.absorption
         if ratio is not None:
             by_block["absorption"] = (by_u.conj() @ (1j * ratio * fit.factors.u)).real[:, None]
             by_u = by_u * (1 - 1j * ratio)
@@ -160,12 +181,17 @@ class Parameters:
         values = {"u": self.basis.unknowns(self._given.u[free]) / np.where(share, share, 1), "thickness": np.zeros(())}
         if self._start.free_absorption and self._given.u_absorptive is not None:
             values["u_absorptive"] = self.basis.unknowns(self._given.u_absorptive[free])
+        if self._start.surface is not None:
+            values["surface"] = np.array(self._start.surface)
         for name, (encode, _) in CODINGS.items():
             if (value := getattr(instrument, name)) is not None:
                 values[name] = np.asarray(encode(value), dtype=float)
         if instrument.tilt_scale or instrument.disc_scale is not None:
             values.pop("scale", None)  # the other scales leave it undetermined
         return values
+
+    def _to_surface(self, fit: Fit) -> ComplexArray | float:
+        return np.exp(-2j * np.pi * fit.surface * self._layer) if fit.surface else 1.0
 
     def _shrink(self, thickness_nm: float, instrument: Instrument) -> float:
         """U over its unknown."""

@@ -46,6 +46,7 @@ class Priors:
             "u": 2 * spread,
             "u_absorptive": 2 * ABSORPTIVE_SHARE * spread,
             "thickness": 0.2,
+            "surface": 0.1,
             "scale": 1.0,
             "disc_scale": 1.0,
             "thickness_spread": 1.0,

@@ -24,17 +24,17 @@ def shuffled_tilts(dataset: Dataset, seed: int) -> IntArray:
     return np.random.default_rng(seed).permutation(np.flatnonzero(dataset.measured.any(axis=1)))
 
 
-def split_tilts(dataset: Dataset, seed: int) -> tuple[Dataset, Dataset]:
+def split_tilts(dataset: Dataset, seed: int, tilts: int | None = None) -> tuple[Dataset, Dataset]:
     """Two small, disjoint parts of a dataset: one to fit, and one to hold out."""
     order = shuffled_tilts(dataset, seed)
-    count = max(1, min(trial_tilts(dataset), 2 * len(order) // 3))
+    count = max(1, min(tilts or trial_tilts(dataset), 2 * len(order) // 3))
     held_out = order[count : 2 * count] if len(order) > 1 else order
     return dataset.select_tilts(order[:count]), dataset.select_tilts(held_out)
 
 
 def seconds_per_step(dataset: Dataset, fit: Fit) -> float:
     """Roughly what loss and gradient cost on these tilts: beams² for each radian that the beams drift apart."""
-    beams, instrument = beams_of(dataset, fit.reach), fit.instrument
+    beams, instrument = beams_of(dataset, fit.reach, fit.laue), fit.instrument
     tilts = dataset.tilt_mrad[:: max(1, len(dataset.tilt_mrad) // 50)]
     spread = np.ptp(dataset.geometry.excitation_errors(beams, tilts), axis=1).mean()
     length = dataset.geometry.path_length(fit.thickness_nm)

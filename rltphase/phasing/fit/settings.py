@@ -1,9 +1,11 @@
 """What a user can ask of the refinement."""
 
 from dataclasses import dataclass
+from numbers import Integral
 
-from rltphase.base.errors import unknown_name
+from rltphase.base.errors import InputError, unknown_name
 from rltphase.base.options import OptionGroup, option
+from rltphase.crystal.laue import MAX_LAYER
 
 CHEAP_EFFECTS = ("disc_scale", "background", "tilt_scale", "tilt_correction", "halo", "outliers", "absorption")
 COSTLY_EFFECTS = ("bend", "blur", "thickness_spread")
@@ -29,6 +31,11 @@ class RefineSettings(OptionGroup):
         minimum=1,
         maximum=4,
     )
+    laue_zones: str = option(
+        "auto",
+        "Higher Laue zones to fit on either side: a number, or 'auto' for those whose Bragg lines meet the tilts and "
+        "help on held-out ones. Layers that have discs are always fitted.",
+    )
     refine_tilts: int | None = option(
         None, "The most tilts in the final refinement. By default, as many as a fixed amount of work allows.", minimum=8
     )
@@ -39,10 +46,19 @@ class RefineSettings(OptionGroup):
     )
 
     def __post_init__(self) -> None:
+        if isinstance(self.laue_zones, Integral):
+            object.__setattr__(self, "laue_zones", str(self.laue_zones))
         super().__post_init__()
+        if self.laue_zones not in ("auto", *map(str, range(MAX_LAYER + 1))):
+            raise InputError(f"laue_zones must be 'auto' or a whole number up to {MAX_LAYER}, not {self.laue_zones!r}")
         for name in self.chosen_effects or ():
             if name not in EFFECTS:
                 raise unknown_name("effect", name, EFFECTS)
+
+    @property
+    def chosen_zones(self) -> int | None:
+        """The Laue zones that the user asks for, or None to let the data choose."""
+        return None if self.laue_zones == "auto" else int(self.laue_zones)
 
     @property
     def chosen_effects(self) -> tuple[str, ...] | None:

@@ -9,7 +9,7 @@ for a model that fits. It ranks and steers, but no verdict rests on it.
 import numpy as np
 
 from rltphase.base.arrays import ComplexArray, FloatArray
-from rltphase.crystal.lattice import friedel_closure, locate
+from rltphase.crystal.lattice import friedel_closure, in_zone, locate
 from rltphase.data.dataset import Dataset
 from rltphase.phasing.fit.objective import Objective
 from rltphase.phasing.fit.observations import ROUGH_LOSS
@@ -22,7 +22,7 @@ class ZoneGrid:
     """The recorded reflections and their mates, ``hkl``, on a grid so fine that a squared potential does not alias."""
 
     def __init__(self, dataset: Dataset) -> None:
-        self.hkl = friedel_closure(dataset.hkl)
+        self.hkl = friedel_closure(in_zone(dataset.geometry, dataset.hkl))
         indices = dataset.lattice.indices(self.hkl)
         self.shape = 3 * abs(indices).max(axis=0) + 3
         self._cells = tuple((indices % self.shape).T)

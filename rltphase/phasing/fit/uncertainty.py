@@ -9,7 +9,7 @@ from scipy import linalg
 
 from rltphase.base.arrays import ComplexArray, FloatArray, IntArray
 from rltphase.base.budget import Budget
-from rltphase.crystal.lattice import friedel_closure
+from rltphase.crystal.lattice import friedel_closure, locate
 from rltphase.data.dataset import Dataset
 from rltphase.phasing.fit.accuracy import accuracy_for
 from rltphase.phasing.fit.cross_validation import RESOLVED_LOSS
@@ -49,10 +49,11 @@ def estimate_uncertainty(
     if errors is None:
         return None
     by_thickness = errors[:, parameters.blocks["thickness"]]
-    hkl = friedel_closure(dataset.hkl)
+    geometry, hkl, free = dataset.geometry, friedel_closure(dataset.hkl), parameters.basis.hkl
+    hkl = np.concatenate([hkl, free[(geometry.layer(free) != 0) & (locate(hkl, free) < 0)]])
     u = fit.factors.at(hkl)
     by_factor = parameters.factor_changes(errors, hkl)
-    by_factor = _without_origin_shift(by_factor, u, dataset.geometry.g(hkl)) * np.exp(-1j * np.angle(u))
+    by_factor = _without_origin_shift(by_factor, u, hkl) * np.exp(-1j * np.angle(u))
     drift, thickness_drift = _truncation_error(objective, fit, group, hkl, budget)
     deviations = np.array([_deviation(part(by_factor), dataset.tilt_mrad) for part in (np.real, np.imag)])
     radial, tangential = _with_drift(deviations, np.array([drift.real, drift.imag]))
@@ -87,7 +88,7 @@ def _truncation_error(
     )
     share = math.sqrt(excess / max(narrow.loss - base.loss, excess))
     u = base.factors.at(hkl)
-    change = _without_origin_shift((narrow.factors.at(hkl) - u)[None], u, dataset.geometry.g(hkl))[0]
+    change = _without_origin_shift((narrow.factors.at(hkl) - u)[None], u, hkl)[0]
     return share * change * np.exp(-1j * np.angle(u)), share * (narrow.thickness_nm - base.thickness_nm)
 
 
@@ -126,7 +127,7 @@ def _error_samples(objective: Objective, seed: int, budget: Budget) -> FloatArra
     return correction * linalg.cho_solve(linalg.cho_factor(hessian), scores.T).T
 
 
-def _without_origin_shift(errors: ComplexArray, u: ComplexArray, g: FloatArray) -> ComplexArray:
-    """Remove from each row the move of the origin, U → U (1 + 2πi g·r), that comes closest to it."""
-    moves = 1j * u * g.T
-    return errors - (errors @ moves.conj().T).real @ np.linalg.pinv((moves @ moves.conj().T).real) @ moves
+def _without_origin_shift(errors: ComplexArray, u: ComplexArray, hkl: IntArray) -> ComplexArray:
+    """Remove from each row the move of the origin, U → U (1 + 2πi h·r), that comes closest to it."""
+    moves = 1j * u * hkl.T
+    return errors - (errors @ moves.conj().T).real @ np.linalg.pinv((moves @ moves.conj().T).real, 1e-10) @ moves

@@ -76,11 +76,11 @@ class ModelChoice:
         if reach is None or (fit.reach > LEAST_REACH and validation.at_noise(fit)):
             return None
         name, start = f"beam_reach {reach:g}", with_reach(self._dataset, fit, reach)
-        if not (self._due(name, fit) and self._affordable(name, start, f"--beam-reach {reach:g}")):
+        if not (self._due(name, fit) and self.affordable(name, start, f"--beam-reach {reach:g}")):
             return None
         cheap = fit.reach <= LEAST_REACH or seconds_per_step(self._dataset, start) < CHEAP_SECONDS
         wider = validation.refine(start, target=math.inf if cheap else fit.loss - MARGIN * validation.excess(fit))
-        return self._decided(
+        return self.decided(
             name, fit, wider, not validation.rules_out(fit, wider, 0) if cheap else validation.rules_out(wider, fit)
         )
 
@@ -90,7 +90,7 @@ class ModelChoice:
         if fit.reach <= LEAST_REACH or self._validation.at_noise(fit) or not self._due(name, fit):
             return None
         closed = self._validation.refine(with_reach(self._dataset, fit, LEAST_REACH), target=fit.loss)
-        return self._decided(name, fit, closed, True) if self._validation.rules_out(closed, fit) else None
+        return self.decided(name, fit, closed, True) if self._validation.rules_out(closed, fit) else None
 
     def _add_effect(self, names: Sequence[str], fit: Fit) -> Fit | None:
         """The most promising first, so that a cause comes before what can mimic it."""
@@ -105,9 +105,9 @@ class ModelChoice:
         for name, proposal in sorted(proposals.items(), key=lambda item: -item[1].gain):
             self._tried_at[name] = fit.loss
             promising = proposal.gain > LEAST_PROMISE and not self._validation.budget.exhausted
-            if promising and self._affordable(name, proposal.fit, f"--effects {name}"):
+            if promising and self.affordable(name, proposal.fit, f"--effects {name}"):
                 trial = self._validation.refine(replace(proposal.fit, loss=fit.loss))
-                if kept := self._decided(name, fit, trial, self._helps(name, trial, fit)):
+                if kept := self.decided(name, fit, trial, self._helps(name, trial, fit)):
                     self._tried_at[f"without {name}"] = kept.loss
                     return kept
         return None
@@ -121,7 +121,7 @@ class ModelChoice:
                 and not self._validation.budget.exhausted
             ):
                 simple = self._validation.refine(replace(fit.without(name), loss=fit.loss), target=fit.loss)
-                if not self._decided(name, simple, fit, self._helps(name, fit, simple)):
+                if not self.decided(name, simple, fit, self._helps(name, fit, simple)):
                     self._tried_at[name] = simple.loss
                     return simple
         return None
@@ -138,14 +138,14 @@ class ModelChoice:
             self._tried_at[name] = fit.loss
         return due
 
-    def _affordable(self, name: str, fit: Fit, flag: str) -> bool:
+    def affordable(self, name: str, fit: Fit, flag: str) -> bool:
         seconds = seconds_per_step(self._dataset, fit)
         if seconds > MOST_SECONDS and f"skipped {name}" not in self._tried_at:
             self._tried_at[f"skipped {name}"] = fit.loss
             logger.info("Skipped %s: about %.0f min; add %s to fit it", name, max(1, seconds * 2), flag)
         return seconds <= MOST_SECONDS
 
-    def _decided(self, name: str, simple: Fit, extended: Fit, kept: bool) -> Fit | None:
+    def decided(self, name: str, simple: Fit, extended: Fit, kept: bool) -> Fit | None:
         losses = [self._validation.held_out_loss(fit) + 1e-300 for fit in (simple, extended)]
         self.gains[name] = gain = 1 - losses[1] / losses[0]
         logger.info("%s: held-out loss %+.0f %%, %s", name, -100 * gain, "kept" if kept else "left out")

@@ -1,0 +1,174 @@
+"""Adding the layers that help on held-out tilts, and ranking the candidates again with them."""
+
+import logging
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from rltphase.base.budget import Budget
+from rltphase.data.dataset import Dataset
+from rltphase.phasing.candidates import Candidates
+from rltphase.phasing.fit.cross_validation import MARGIN, CrossValidation
+from rltphase.phasing.fit.model import Fit, LaueZones
+from rltphase.phasing.fit.parameters import beams_of
+from rltphase.phasing.laue import moves
+from rltphase.phasing.laue.projection import layers_within, on_all_discs, widest_tilt
+from rltphase.phasing.model_choice.selection import ModelChoice
+from rltphase.phasing.ranking import GAIN, MOST_ROUNDS
+from rltphase.phasing.task import Task
+
+logger = logging.getLogger(__name__)
+
+Move: TypeAlias = Callable[[Dataset, Fit], Iterable[Fit]]
+
+REACH = 1.3
+"""A layer is tried if its lines meet the tilts for spots out to this multiple of the outermost disc's g."""
+LINE_MARGIN = 1.5
+"""Upper beams with spots of their own take part if their lines lie within this multiple of the widest tilt."""
+SEARCH_BEAMS, FINAL_BEAMS, REACHES = 90, 150, (1.3, 2.2)
+"""Moves are tried with the fewer beams, at a third of the cost; both within these reaches."""
+TILTS = 240
+"""To fit, and as many to hold out. A line is a few per cent of a disc, and needs some ten tilts on it."""
+MOST_RIVALS = 6
+"""The rivals that the projection has not clearly ruled out get Laue zones of their own, up to this many."""
+
+
+def with_laue_zones(
+    task: Task, candidates: Candidates, validation: CrossValidation, budget: Budget
+) -> tuple[Candidates, CrossValidation, Mapping[str, float]]:
+    """The candidates on all discs and tilts, the validation that ranked them, and the gain of each step of the model.
+
+    candidates, validation : of the projection. They come back as they are if no layer can matter.
+    """
+    dataset, asked = task.dataset, task.settings.refinement.chosen_zones
+    needed = max(asked or 0, dataset.highest_layer)
+    possible = max(needed, layers_within(dataset, REACH) if asked is None else 0)
+    crossing = min(layers_within(dataset, 1.0), possible)
+    if not possible or budget.exhausted or (not (needed or crossing) and validation.at_noise(candidates.best.fit)):
+        return candidates, validation, {}
+
+    best, *rivals = candidates
+    doubtful = [
+        rival for rival in rivals if not validation.rules_out(best.fit, rival.fit, validation.excess(best.fit) / 2)
+    ]
+    stage = _Stage(task, budget, validation.restraint)
+    fit = stage.first_layers(on_all_discs(dataset, best.fit), max(needed, crossing, 1), possible, bool(needed))
+    if fit.laue is None and not crossing:
+        return candidates, validation, stage.gains
+    ranked = Candidates(dataset.zero_layer())
+    ranked.add(fit, best.source, best.starts)
+    for rival in rivals:
+        if budget.exhausted:
+            break
+        start = on_all_discs(dataset, rival.fit)
+        if rival in doubtful[:MOST_RIVALS]:
+            start = stage.solved(start.in_model_of(fit), fit.laue, ranked.best.fit.loss)
+        ranked.add(stage.validation.validated(start) if start.held_out is None else start, rival.source, rival.starts)
+    stage.finish(ranked, possible)
+    return ranked, stage.validation, stage.gains
+
+
+class _Stage:
+    """Upper factors are found without symmetry, since the projection leaves the group's origin in space open."""
+
+    def __init__(self, task: Task, budget: Budget, restraint: float) -> None:
+        self._task, self._budget, self._rng = task, budget, np.random.default_rng(task.settings.seed)
+        self.validation = CrossValidation(task.dataset, None, budget, task.settings.seed, restraint, TILTS)
+        self._dataset, self._choice = self.validation.fitted, ModelChoice(self.validation, task.settings.refinement)
+        self.gains = self._choice.gains
+
+    def first_layers(self, projection: Fit, count: int, possible: int, required: bool) -> Fit:
+        """With the fewest layers from ``count`` on that help: centring can leave the first ones empty."""
+        flat = self.validation.refine(projection, iterations=1 if required else 10)
+        for zones in range(count, possible + 1):
+            laue = LaueZones(zones, LINE_MARGIN * widest_tilt(self._task.dataset))
+            if not (required or self._affordable(replace(flat, laue=laue))):
+                break
+            fit = self.solved(projection, laue)
+            if self._choice.decided(f"laue_zones {zones}", flat, fit, required or self.validation.rules_out(fit, flat)):
+                return fit
+        return flat
+
+    def solved(self, projection: Fit, laue: LaueZones | None, target: float = math.inf) -> Fit:
+        """``projection`` with upper factors of its own."""
+        if laue is None:
+            return self.validation.refine(projection, target=target)
+        start = moves.opened(self._dataset, replace(projection, reach=self._reach(SEARCH_BEAMS)), laue, self._rng)
+        known = self._task.known
+        start = start if known is None else next(moves.from_known(self._dataset, start, known), start)
+        fit = self.validation.refine(start, iterations=15, target=target)
+        return self._moved(fit, moves.atomic, target=target)
+
+    def finish(self, candidates: Candidates, possible: int) -> None:
+        """Complete the best one's model, impose the group, and refine the near rivals alike."""
+        validation, best, group = self.validation, candidates.best, self._task.group
+        fit = best.fit
+        for _ in range(MOST_ROUNDS):
+            fit = self._choice.with_effects(fit)
+            fit = self._next_layer(fit, possible) or fit
+            if fit.laue is None or (moved := self._moved(fit, moves.atomic, moves.turned)) is fit:
+                break
+            fit = moved
+        fit = self._widened(fit)
+        near = [rival for rival in candidates if rival is not best and not validation.rules_out(best.fit, rival.fit)]
+        starts = [(best, fit), *((rival, replace(rival.fit.in_model_of(fit), loss=fit.loss)) for rival in near)]
+        validation.group = group
+        for candidate, start in starts:
+            if group is not None:
+                start = moves.in_group(self._dataset, start, group)
+            if start is not fit:
+                start = validation.refine(start, target=math.inf if candidate is best else candidates.best.fit.loss)
+            if candidate in list(candidates):
+                candidates.replace(candidate, start)
+
+    def _moved(self, fit: Fit, *kinds: Move, target: float = math.inf) -> Fit:
+        """The first descent from a move that gains on ``fit``, or else ``fit``."""
+        for start in (start for move in kinds for start in move(self._dataset, fit)):
+            if self._budget.exhausted or self.validation.at_noise(fit):
+                break
+            trial = self.validation.refine(
+                start, target=min(target, GAIN * fit.loss), until=partial(_is_back, fit, start)
+            )
+            if trial.score < GAIN * fit.score:
+                return trial
+        return fit
+
+    def _reach(self, beams: int) -> float:
+        """The one that is asked for, or that gives about this many beams."""
+        reach = (beams / len(beams_of(self._dataset.zero_layer(), 2.0))) ** 0.5 * 2
+        return self._task.settings.refinement.beam_reach or round(float(np.clip(reach, *REACHES)), 2)
+
+    def _widened(self, fit: Fit) -> Fit:
+        start = replace(fit, reach=self._reach(FINAL_BEAMS), held_out=None)
+        name = f"beam_reach {start.reach:g}"
+        if start.reach <= fit.reach or self.validation.at_noise(fit) or self._budget.exhausted:
+            return fit
+        wider = self.validation.refine(start, iterations=15, target=fit.loss)
+        return self._choice.decided(name, fit, wider, self.validation.rules_out(wider, fit)) or fit
+
+    def _next_layer(self, fit: Fit, possible: int) -> Fit | None:
+        if fit.laue is None or fit.laue.count >= possible or self.validation.at_noise(fit) or self._budget.exhausted:
+            return None
+        laue = replace(fit.laue, count=fit.laue.count + 1)
+        name, start = f"laue_zones {laue.count}", moves.opened(self._dataset, fit, laue, self._rng)
+        if name in self.gains or not self._affordable(start):
+            return None
+        wider = self.validation.refine(start, target=fit.loss - MARGIN * self.validation.excess(fit))
+        return self._choice.decided(name, fit, wider, self.validation.rules_out(wider, fit, 0))
+
+    def _affordable(self, fit: Fit) -> bool:
+        assert fit.laue is not None
+        count = fit.laue.count
+        return not self._budget.exhausted and self._choice.affordable(
+            f"laue_zones {count}", fit, f"--laue-zones {count}"
+        )
+
+
+def _is_back(parent: Fit, start: Fit, trial: Fit) -> bool:
+    """Whether a descent from ``start`` has undone all but a fifth of the move from ``parent``, and gained nothing."""
+    move, rest = (fit.factors.at(parent.factors.hkl) - parent.factors.u for fit in (start, trial))
+    return bool(parent.loss < trial.loss < 2 * parent.loss and np.vdot(move, rest).real < np.vdot(move, move).real / 5)
