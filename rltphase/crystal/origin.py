@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rltphase.base.arrays import BoolArray, FloatArray, IntArray
+from rltphase.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.symmetry import FactorBasis
 
@@ -48,6 +48,25 @@ def fix_origin(basis: FactorBasis, amplitude: FloatArray) -> FixedOrigin:
         if order > 1:
             ties = joined
     return FixedOrigin(keep_unknowns(basis, kept), nonnegative[kept], _ties(basis), basis.hkl[basis.owner[~kept]])
+
+
+def best_turns(indices: IntArray, overlap: ComplexArray) -> ComplexArray:
+    """(..., n): exp(2πi h·s) for the shift s that about maximises Re Σ overlap exp(−2πi h·s), for many at once.
+
+    indices : (n, 2) in the zone's lattice. overlap : (..., n).
+    """
+    # Twelve points to the shortest period, so that the grid holds every shift by a half, a third or a quarter.
+    axes = [np.linspace(0, 1, 12 * max(reach, 1), endpoint=False) for reach in abs(indices).max(axis=0)]
+    k = 2 * np.pi * indices
+    angles = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2) @ k.T
+    parts = np.concatenate([overlap.real, overlap.imag], axis=-1, dtype=np.float32).reshape(-1, 2 * len(k))
+    heights = parts @ np.hstack([np.cos(angles), np.sin(angles)], dtype=np.float32).T
+    angles = angles[heights.argmax(axis=1)].reshape(overlap.shape)
+    curvature = (k.T * abs(overlap)[..., None, :]) @ k + 1e-9 * np.eye(2)
+    for _ in range(2):
+        slope = (overlap * np.exp(-1j * angles)).imag @ k
+        angles = angles + np.linalg.solve(curvature, slope[..., None])[..., 0] @ k.T
+    return np.exp(1j * angles)
 
 
 def keep_unknowns(basis: FactorBasis, kept: BoolArray) -> FactorBasis:

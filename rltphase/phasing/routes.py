@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rltphase.base.budget import Budget
+from rltphase.paths.size import estimate_size
 from rltphase.phasing.candidates import Candidates
 from rltphase.phasing.estimate.initial_effects import with_initial_effects
 from rltphase.phasing.fit.cross_validation import CrossValidation
@@ -16,7 +17,6 @@ from rltphase.phasing.propose.slab import PLAIN_STARTS, search_slabs
 from rltphase.phasing.propose.stacked import refine_stacked, solve_stacked
 from rltphase.phasing.propose.start import starting_fits
 from rltphase.phasing.propose.thin.route import ThinSolution, solve_thin
-from rltphase.phasing.propose.thin.size import estimate_size
 from rltphase.phasing.result import StackedFactors
 from rltphase.phasing.task import Task
 from rltphase.rlt.solution import Map

@@ -12,12 +12,12 @@ from rltphase.crystal.symmetry import find_space_group
 from rltphase.data.dataset import Dataset
 from rltphase.data.grid import grid_indices
 from rltphase.data.known import KnownCrystal, read_known
+from rltphase.paths.size import check_size, estimate_size
 from rltphase.phasing.estimate import pixels, views
 from rltphase.phasing.estimate.calibration import calibrate
 from rltphase.phasing.estimate.kinematic import KinematicFit, fit_kinematic
 from rltphase.phasing.estimate.tails import greatest_thickness
 from rltphase.phasing.propose.thin.settings import ThinSettings
-from rltphase.phasing.propose.thin.size import check_size, estimate_size
 from rltphase.phasing.settings import Settings
 from rltphase.rlt.solvers.registry import named_solver
 

@@ -75,3 +75,19 @@ class Accelerator(Protocol):
         solver : the search's node solver, for relaxations of the accelerator's own.
         """
         ...
+
+
+class Region(Protocol):
+    """The neighbourhoods of some solutions. The caller knows what the variables mean, and so what is near."""
+
+    def holds(self, boxes: Boxes) -> BoolArray:
+        """(boxes,): which lie wholly inside."""
+        ...
+
+    def protruding(self, boxes: Boxes) -> IntArray:
+        """(boxes,): for each that no bound can discard, as it holds a solution, the variable to split; else −1."""
+        ...
+
+    def admit(self, points: FloatArray) -> None:
+        """Grow until each of points : (points, variables) lies well inside. All are below the level."""
+        ...

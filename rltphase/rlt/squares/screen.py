@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rltphase.base.arrays import FloatArray
+from rltphase.base.arrays import FloatArray, IntArray
 from rltphase.base.budget import Budget
-from rltphase.rlt.accelerator import Boxes, Screening
+from rltphase.rlt.accelerator import Boxes, Region, Screening
 from rltphase.rlt.options import SearchOptions
 from rltphase.rlt.program import Program, ResidualFit
 from rltphase.rlt.squares.minorant import Minorant
@@ -69,6 +69,7 @@ class SquaresScreen:
     Its bounds ignore constraints, so if there are any, each box that survives goes to the general relaxation.
 
     minima : the local minima that it has come across, in batches.
+    region : if set, the boxes inside it are settled, once contraction has made them as small as it can.
     """
 
     def __init__(
@@ -86,6 +87,7 @@ class SquaresScreen:
         self._reach = np.maximum(abs(program.lower), abs(program.upper))
         self.batch_size = int(np.clip(BATCH_MONOMIALS // len(self._fit.monomials), 4, 128))
         self.minima: list[FloatArray] = []
+        self.region: Region | None = None
         self._sieve: Sieve | None = None
         self._relaxation: SquaresRelaxation | None = None
         self._strengthening: Strengthening | None = None
@@ -141,23 +143,37 @@ class SquaresScreen:
         narrow = width <= NARROW * (self._program.upper - self._program.lower)[survivors.variable]
         # Only the general relaxation sees constraints: the screen would split an infeasible box for ever.
         general = narrow | bool(self._program.constraints)
-        split = ~general & (survivors.shrinkage >= SCREEN_AGAIN)
-        parents, variable, again = left[split], survivors.variable[split], left[~general & ~split]
+        stalled = general | (survivors.shrinkage >= SCREEN_AGAIN)
+        done = stalled.copy()
+        done[stalled] = self.region is not None and self.region.holds(left[stalled])
+        again, split = left[~stalled], stalled & ~general & ~done
         if self._interval == 1 and solver is not None and self._relaxation is None and len(again):
             again = self._relaxed(sieve, again, cutoff, solver)  # the paper's single linearization
-        if self._interval == 1 and self._options.contraction and len(parents):
-            shaved, whole = sieve.shave(parents, variable, cutoff)
-            parents, variable, again = parents[whole], variable[whole], Boxes.join([again, shaved])
-        due = ((self._splits + 1 + np.arange(len(parents))) % self._interval == 0) & (solver is not None)
-        self._splits += len(parents)
-        if solver is not None and due.any():
-            parents.bound[due] = self._relaxed(sieve, parents[due], cutoff, solver).bound
+        variable = survivors.variable[split]
+        if self.region is not None and split.any():
+            variable = np.where((advised := self.region.protruding(left[split])) >= 0, advised, variable)
+        children, *counts = self._split(sieve, left[split], variable, cutoff, solver)
         if self._budget.exhausted:  # the node solver may have been cut short
             return Screening(again=left, points=points)
-        alive = parents.bound < cutoff
-        again = Boxes.join([again, halves(parents[alive], variable[alive])])
-        counts = int(alive.sum()), int((alive & ~due).sum())
-        return Screening(again, left[general], points=points, branched=counts[0], branched_without_solver=counts[1])
+        return Screening(Boxes.join([again, children]), left[general & ~done], left[done], points, None, *counts)
+
+    def _split(
+        self, sieve: Sieve, boxes: Boxes, variable: IntArray, cutoff: float, solver: "GuardedSolver | None"
+    ) -> tuple[Boxes, int, int]:
+        """What is left of the boxes, how many fell into two, and how many of those the node solver had not bounded."""
+        if self._interval == 1 and self._options.contraction and len(boxes):
+            parts, parent = sieve.shave(boxes, variable, cutoff)
+        else:
+            parts, parent = halves(boxes, variable), np.tile(np.arange(len(boxes)), 2)
+        two = np.bincount(parent, minlength=len(boxes)) == 2  # the others have only shrunk, or are gone
+        due = two & ((self._splits + two.cumsum()) % self._interval == 0) & (solver is not None)
+        self._splits += int(two.sum())
+        bound = boxes.bound.copy()
+        if solver is not None and due.any():
+            bound[due] = self._relaxed(sieve, boxes[due], cutoff, solver).bound
+        two &= bound < cutoff
+        parts = Boxes(parts.lower, parts.upper, np.maximum(parts.bound, bound[parent]))
+        return parts, int(two.sum()), int((two & ~due).sum())
 
     def _relaxed(self, sieve: Sieve, boxes: Boxes, cutoff: float, solver: "GuardedSolver") -> Boxes:
         if self._relaxation is None:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rltphase.base.arrays import BoolArray, FloatArray, IntArray
+from rltphase.base.arrays import FloatArray, IntArray
 from rltphase.rlt.accelerator import Boxes
 from rltphase.rlt.squares.duals import FIRST_ALIGNMENT, LEAST_ALIGNMENT, REWEIGHTINGS, contracted, reweighted
 from rltphase.rlt.squares.enclosure import TaylorModel, dominant_monomials
@@ -66,16 +66,14 @@ class Sieve:
 
         return SquaresRelaxation(self._minorant, self._model, float(np.sqrt(self._depth)), quadratic=quadratic)
 
-    def shave(self, boxes: Boxes, variable: IntArray, cutoff: float) -> tuple[Boxes, BoolArray]:
+    def shave(self, boxes: Boxes, variable: IntArray, cutoff: float) -> tuple[Boxes, IntArray]:
         """Probe both halves of each box in its ``variable`` (boxes,), which costs far less than a node problem.
 
-        Returns what is left of the boxes that lose a half, and (boxes,) which lose neither.
+        Returns what is left of the halves, and the box that each belongs to.
         """
         if (survivors := self.sift(halves(boxes, variable), cutoff)) is None:
-            return boxes[:0], np.zeros(len(boxes), dtype=bool)
-        parent = survivors.rows % len(boxes)
-        whole = np.bincount(parent, minlength=len(boxes)) == 2
-        return survivors.boxes[~whole[parent]], whole
+            return boxes[:0], variable[:0]
+        return survivors.boxes, survivors.rows % len(boxes)
 
     def sift(self, boxes: Boxes, cutoff: float) -> Survivors | None:
         """None if no box can hold a point below the cutoff."""

@@ -1,15 +1,18 @@
+import cloudpickle
 import numpy as np
 import pytest
 from scipy.optimize import minimize
 
 from rltphase.base.budget import Budget
+from rltphase.rlt.accelerator import Boxes
 from rltphase.rlt.options import SearchOptions
 from rltphase.rlt.program import Constraint, Program, ResidualFit
-from rltphase.rlt.search import search
+from rltphase.rlt.search import cover, search
 from rltphase.rlt.squares import screen as screen_module
-from rltphase.rlt.squares.basins import find_basins
+from rltphase.rlt.squares import sublevel
 from rltphase.rlt.squares.options import SquaresOptions
 from rltphase.rlt.squares.screen import SquaresScreen, can_screen
+from rltphase.rlt.squares.sublevel import cover_by_region
 from tests.rlt.squares.fits import random_fit, samples
 
 HIMMELBLAU = ResidualFit(((0,), (1,), (0, 0), (1, 1)), [[0, 1, 1, 0], [1, 0, 0, 1]], [11, 7], 1.0)
@@ -72,22 +75,56 @@ def test_a_constraint_that_excludes_every_free_minimum_does_not_stall_the_search
     assert solution.objective == pytest.approx(program.value(2 * np.c_[np.cos(angle), np.sin(angle)]).min(), rel=1e-4)
 
 
-def test_all_four_minima_of_himmelblau_are_listed_from_none():
-    program = Program(("x", "y"), [-5, -5], [5, 5], HIMMELBLAU)
-    basins = find_basins(program, 3.0, np.empty((0, 2)), SearchOptions(), SquaresOptions(), seed=0, budget=Budget())
-    assert basins.search.complete
-    np.testing.assert_allclose(sorted(basins.minima.tolist()), HIMMELBLAU_MINIMA, atol=1e-4)
+class Squares:
+    """A region: squares round the points that it has been shown."""
+
+    def __init__(self):
+        self.centres = np.empty((0, 2))
+
+    def holds(self, boxes, reach=0.9):
+        farthest = np.maximum(abs(boxes.lower[:, None] - self.centres), abs(boxes.upper[:, None] - self.centres))
+        return (farthest <= reach).all(axis=2).any(axis=1)
+
+    def protruding(self, boxes):
+        return np.full(len(boxes), -1)
+
+    def admit(self, points):
+        for point in points[:, None]:
+            if not self.holds(Boxes(point, point, np.zeros(1)), 0.7):
+                self.centres = np.vstack([self.centres, point])
+
+
+def covered(options, **squares):
+    program, region, none = Program(("x", "y"), [-5, -5], [5, 5], HIMMELBLAU), Squares(), np.empty((0, 2))
+    found = cover_by_region(program, 3.0, region, none, options, SquaresOptions(**squares), seed=0, budget=Budget())
+    return program, region, found
+
+
+@pytest.mark.parametrize("screening", [True, False])
+def test_all_four_minima_of_himmelblau_are_listed_from_none(screening):
+    program, region, found = covered(SearchOptions(threads=1), screening=screening)
+    assert found.complete
+    assert region.holds(found.boxes).all()
+    np.testing.assert_allclose(sorted(region.centres.tolist()), HIMMELBLAU_MINIMA, atol=0.35)
     points = samples(np.random.default_rng(0), program.lower, program.upper, 200_000)
-    below = points[program.value(points) < 3.0]
-    assert (abs(below[:, None] - basins.minima) <= basins.radius).all(axis=2).any(axis=1).all()
-    assert basins.radius.max() < 0.6
+    below = points[program.value(points) < 3.0, None]
+    assert ((found.boxes.lower <= below) & (below <= found.boxes.upper)).all(axis=2).any(axis=1).all()
+
+
+def test_what_a_copy_of_the_region_settled_is_searched_again(monkeypatch):
+    def first_by_a_copy(*arguments, accelerator, **keywords):
+        monkeypatch.undo()
+        return cover(*arguments, accelerator=cloudpickle.loads(cloudpickle.dumps(accelerator)), **keywords)
+
+    monkeypatch.setattr(sublevel, "cover", first_by_a_copy)
+    _, region, found = covered(SearchOptions(threads=1))
+    assert found.complete
+    assert region.holds(found.boxes).all()
+    assert len(region.centres) == 4
 
 
 def test_a_listing_that_was_cut_short_says_so():
-    program, options = Program(("x", "y"), [-5, -5], [5, 5], HIMMELBLAU), SearchOptions(node_limit=2)
-    assert not find_basins(
-        program, 3.0, np.empty((0, 2)), options, SquaresOptions(), seed=0, budget=Budget()
-    ).search.complete
+    assert not covered(SearchOptions(node_limit=2))[2].complete
 
 
 def test_what_single_precision_cannot_hold_is_not_screened():

@@ -9,8 +9,8 @@ from rltphase.base.errors import InputError
 from rltphase.crystal.lattice import label
 from rltphase.crystal.symmetry import FactorBasis, find_space_group
 from rltphase.data.dataset import MAX_TILT_MRAD, Dataset, checked_reflections
+from rltphase.paths.size import check_size
 from rltphase.phasing.propose.thin.settings import ThinSettings
-from rltphase.phasing.propose.thin.size import check_size
 
 if TYPE_CHECKING:
     import sympy

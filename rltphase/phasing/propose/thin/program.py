@@ -11,12 +11,12 @@ from rltphase.base.budget import Budget
 from rltphase.crystal.lattice import locate
 from rltphase.crystal.symmetry import FactorBasis
 from rltphase.data.dataset import Dataset
+from rltphase.paths.size import check_size
 from rltphase.phasing.estimate.kinematic import FORBIDDEN_MATCH, KinematicFit, fit_kinematic
 from rltphase.phasing.propose.thin.ensemble import Ensemble
 from rltphase.phasing.propose.thin.equations import Curves, DiscError, Equations, disc_curves
 from rltphase.phasing.propose.thin.model import PolynomialModel, set_means, units
 from rltphase.phasing.propose.thin.settings import ThinSettings
-from rltphase.phasing.propose.thin.size import check_size
 from rltphase.phasing.propose.thin.trial import Trial
 from rltphase.phasing.propose.thin.triplets import triplet_errors
 from rltphase.rlt.program import Program, ResidualFit

@@ -13,19 +13,17 @@ from rltphase.data.dataset import Dataset
 from rltphase.phasing.estimate.kinematic import KinematicFit
 from rltphase.phasing.propose.thin.program import build_program
 from rltphase.phasing.propose.thin.settings import ThinSettings
-from rltphase.phasing.propose.thin.shortlist import Shortlist, distinct_solutions, resolution
-from rltphase.phasing.propose.thin.statement import statement
+from rltphase.phasing.propose.thin.shortlist import MOST_ENTRIES, Shortlist
+from rltphase.phasing.propose.thin.statement import Completeness, statement
 from rltphase.rlt.options import SearchOptions
 from rltphase.rlt.program import Program
 from rltphase.rlt.search import search
 from rltphase.rlt.solution import Cover, Map, Solution
-from rltphase.rlt.squares.basins import find_basins
 from rltphase.rlt.squares.screen import can_screen, screen_for
+from rltphase.rlt.squares.sublevel import cover_by_region
 
 logger = logging.getLogger(__name__)
 
-UNPROVED_RIVALS = 8
-"""How many of the minima that were met are kept where there is no margin to choose them by."""
 UNASKED_SECONDS = 60.0
 """Without a time limit, how long a shortlist that nobody asked for may take beyond the time of the certificate."""
 
@@ -43,7 +41,7 @@ class ThinSolution:
     thickness_nm: float
     rivals: tuple[StructureFactors, ...]
     rival_ratios: tuple[float, ...]
-    shortlist: Shortlist | None
+    shortlist: Completeness | None
     search: Solution
     listing: Cover | None
     program: Program
@@ -74,31 +72,34 @@ def solve_thin(
     assert best is not None  # the program has no constraints, so the start is feasible
     points = np.vstack([best, thin.starts, *(screen.minima if screen else ())])
 
-    within, basins = settings.unique_within or thin.margin, None
+    within, listing, proof = settings.unique_within or thin.margin, None, None
+    optimum = max(float(program.value(best)), np.finfo(float).tiny)
+    level = optimum * (within or np.inf)
+    shortlist = Shortlist(thin, dataset.lattice, best, level, budget)
+    beyond = shortlist.add_minima(points)
     wanted = settings.unique_within is not None or (settings.shortlist and not search_options.root_only)
     if within is not None and wanted and solution.status == "optimal" and can_screen(program):
         logger.info("Listing every solution within %.2f times the optimum", within)
         unasked = settings.unique_within is None and budget.remaining == np.inf
         limit = budget.within(solution.seconds + UNASKED_SECONDS if unasked else None)
-        level, near = within * float(program.value(best)), resolution(thin, dataset.geometry)
-        basins = find_basins(
-            program, level, points, search_options, settings.squares, resolution=near, seed=seed, budget=limit, map=map
+        listing = cover_by_region(
+            program, level, shortlist, thin.starts, search_options, settings.squares, seed=seed, budget=limit, map=map
         )
-        points = np.vstack([points, basins.minima])
-    solutions, ratios = distinct_solutions(thin, dataset.geometry, best, points, budget)
-    size, shortlist = 1 + UNPROVED_RIVALS if within is None else sum(ratio <= within for ratio in ratios), None
-    if within is not None and basins is not None and basins.search.complete:
-        shortlist = Shortlist.of(thin, dataset.geometry, basins, solutions[:size], within)
+        if listing.complete:
+            near = shortlist.settle(listing.boxes)
+            proof = Completeness(within, len(shortlist.points), near, shortlist.unsettled)
+    rivals = shortlist.points[1:] if len(shortlist.points) > 1 else beyond[:1]
+    rivals = rivals[np.argsort(program.value(rivals), kind="stable")][: None if proof else MOST_ENTRIES]
     return ThinSolution(
-        factors=solutions[0],
+        factors=model.factors(best),
         thickness_nm=thin.thickness_nm,
-        rivals=tuple(solutions[1 : max(size, 2)]),
-        rival_ratios=tuple(ratios[1 : max(size, 2)]),
-        shortlist=shortlist,
+        rivals=tuple(model.factors(rival) for rival in rivals),
+        rival_ratios=tuple((program.value(rivals) / optimum).tolist()),
+        shortlist=proof,
         search=solution,
-        listing=None if basins is None else basins.search,
+        listing=listing,
         program=program,
-        covers=statement(thin, solution, shortlist, group.xhm() if group else None),
+        covers=statement(thin, solution, proof, group.xhm() if group else None),
         q_max=model.series.q_max,
         unknowns=model.basis.size,
     )

@@ -1,13 +1,14 @@
 """What a phasing certificate proves, in words."""
 
 from decimal import ROUND_FLOOR, Context
+from typing import NamedTuple
 
 import numpy as np
 
+from rltphase.base.arrays import IntArray
 from rltphase.crystal.lattice import label
 from rltphase.phasing.propose.thin.model import SMALLEST_UNIT
 from rltphase.phasing.propose.thin.program import ThinProgram
-from rltphase.phasing.propose.thin.shortlist import Shortlist
 from rltphase.phasing.propose.thin.trial import touched
 from rltphase.rlt.program import ResidualFit
 from rltphase.rlt.solution import Solution
@@ -20,7 +21,20 @@ OMISSIONS = {
 } | dict.fromkeys(("l1", "linf"), "There is no absorption, and factors beyond the discs are zero.")
 
 
-def statement(thin: ThinProgram, solution: Solution, shortlist: Shortlist | None, group_name: str | None) -> str:
+class Completeness(NamedTuple):
+    """Every point ``within`` that factor of the optimum is near one of ``size`` listed solutions.
+
+    near : after a shift of origin, each settled factor differs from the listed one by less than this share of it.
+    unsettled : (n, 3) one reflection of each set for which no share below 1 is proved, so that its sign may change.
+    """
+
+    within: float
+    size: int
+    near: float
+    unsettled: IntArray
+
+
+def statement(thin: ThinProgram, solution: Solution, shortlist: Completeness | None, group_name: str | None) -> str:
     model, program = thin.model, thin.program
     assert isinstance(program.objective, ResidualFit)
     bounds = program.upper[: model.basis.size]

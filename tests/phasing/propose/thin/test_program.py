@@ -12,12 +12,12 @@ from rltphase.data.model import load_model
 from rltphase.paths.coefficients import path_coefficient
 from rltphase.paths.names import unknown_names
 from rltphase.paths.series import IntensitySeries
+from rltphase.paths.size import check_size, estimate_size
 from rltphase.phasing.estimate.kinematic import fit_kinematic
 from rltphase.phasing.propose.thin.equations import Curves, DiscError, Equations, compress
 from rltphase.phasing.propose.thin.expression import intensity_expression
 from rltphase.phasing.propose.thin.program import build_program
 from rltphase.phasing.propose.thin.settings import ThinSettings
-from rltphase.phasing.propose.thin.size import check_size, estimate_size
 from rltphase.phasing.propose.thin.triplets import triplet_errors
 from rltphase.slab.bloch import bloch_intensities
 from rltphase.slab.simulate import simulate

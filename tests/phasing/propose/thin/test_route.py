@@ -50,7 +50,8 @@ def test_silicon_is_certified_in_either_origin_choice(silicon, symbol):
     assert solution.shortlist.size == 1
 
 
-def test_a_polar_crystal_is_certified_with_its_handedness():
+def test_a_polar_crystal_is_certified_with_its_handedness(monkeypatch):
+    monkeypatch.undo()  # its weak factors need the whole ensemble
     dataset = simulate(load_model("zns110"), tilts=100)
     solution = solved(dataset, "F -4 3 m", shortlist=False)
     inverted = replace(solution, factors=solution.factors.inverted())
