@@ -11,7 +11,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -132,9 +132,10 @@ def faults(case: Case, solution: rltphase.Solution) -> Iterator[str]:
         yield "gap not closed"
 
 
-def solve(case: Case, **options: Any) -> rltphase.Solution:
+def solve(case: Case, nodes: int = 50) -> rltphase.Solution:
+    """Stopped by the callback, since ``node_limit`` would keep independent blocks in one tree."""
     try:
-        return rltphase.optimize(case.program, threads=1, **options)
+        return rltphase.optimize(case.program, threads=1, callback=lambda report: report.progress.nodes >= nodes)
     except UnboundedError as error:
         return error.solution
 
@@ -148,7 +149,7 @@ def main() -> None:
     counts: Counter[str] = Counter()
     for seed in range(arguments.first, arguments.first + arguments.count):
         case = random_case(seed)
-        solution = solve(case, node_limit=arguments.node_limit)
+        solution = solve(case, arguments.node_limit)
         found = list(faults(case, solution))
         counts.update([solution.status, *found])
         if found:

@@ -61,7 +61,7 @@ def test_known_optima(text, optimum):
 @pytest.mark.parametrize("first", [0, 20])
 def test_badly_scaled_programs_pass_an_exact_check(first):
     cases = [soundness.random_case(seed) for seed in range(first, first + 20)]
-    solutions = [soundness.solve(case, node_limit=10) for case in cases]
+    solutions = [soundness.solve(case, nodes=10) for case in cases]
     assert [fault for pair in zip(cases, solutions, strict=True) for fault in soundness.faults(*pair)] == []
     assert sum(solution.status == "optimal" for solution in solutions) >= 10
 
