@@ -47,7 +47,8 @@ class Candidates:
 
     def __init__(self, dataset: Dataset, likeness: float | None = None) -> None:
         self._geometry, self._hkl, self._likeness = dataset.geometry, friedel_closure(dataset.hkl), likeness
-        indices = dataset.lattice.indices(self._hkl)
+        self._in_zone = dataset.geometry.layer(self._hkl) == 0
+        indices = dataset.lattice.indices(self._hkl[self._in_zone])
         self._shape = 8 * abs(indices).max(axis=0)
         self._cells = tuple((indices % self._shape).T)
         self._all: list[Candidate] = []
@@ -98,6 +99,6 @@ class Candidates:
         return match.correlation >= correlation and match.worst_strong_phase_error_deg <= phase_deg
 
     def _highest_on_grid(self, first: ComplexArray, second: ComplexArray) -> float:
-        overlap = np.zeros(self._shape, complex)
+        first, second, overlap = first[self._in_zone], second[self._in_zone], np.zeros(self._shape, complex)
         overlap[self._cells] = first * second.conj()
         return float(np.fft.fft2(overlap).real.max() / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-300))

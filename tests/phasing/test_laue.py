@@ -23,7 +23,7 @@ from rltphase.phasing.task import estimate
 from rltphase.slab.simulate import simulate
 from tests.slab.test_upper_reflections import layered_model
 
-SMALL = {"disc_g_max": 0.65, "beam_g_max": 0.65, "max_tilt_mrad": 110, "tilts": 200, "thickness_nm": 9, "laue_zones": 1}
+SMALL = {"disc_g_max": 0.65, "beam_g_max": 0.65, "max_tilt_mrad": 110, "tilts": 150, "thickness_nm": 9, "laue_zones": 1}
 PLAIN = {"effects": "none", "beam_reach": 1.01}
 GROUP = gemmi.SpaceGroup("P 21 21 21")
 

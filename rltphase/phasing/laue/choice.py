@@ -59,7 +59,7 @@ def with_laue_zones(
     fit = stage.first_layers(on_all_discs(dataset, best.fit), max(needed, crossing, 1), possible, bool(needed))
     if fit.laue is None and not crossing:
         return candidates, validation, stage.gains
-    ranked = Candidates(dataset.zero_layer())
+    ranked = Candidates(dataset)
     ranked.add(fit, best.source, best.starts)
     for rival in rivals:
         if budget.exhausted:
@@ -80,6 +80,7 @@ class _Stage:
         self.validation = CrossValidation(task.dataset, None, budget, task.settings.seed, restraint, TILTS)
         self._dataset, self._choice = self.validation.fitted, ModelChoice(self.validation, task.settings.refinement)
         self.gains = self._choice.gains
+        self._passed: list[Fit] = []
 
     def first_layers(self, projection: Fit, count: int, possible: int, required: bool) -> Fit:
         """With the fewest layers from ``count`` on that help: centring can leave the first ones empty."""
@@ -101,20 +102,30 @@ class _Stage:
         known = self._task.known
         start = start if known is None else next(moves.from_known(self._dataset, start, known), start)
         fit = self.validation.refine(start, iterations=15, target=target)
-        return self._moved(fit, moves.atomic, target=target)
+        return self._moved(fit, moves.squared, target=target)
 
     def finish(self, candidates: Candidates, possible: int) -> None:
         """Complete the best one's model, impose the group, and refine the near rivals alike."""
         validation, best, group = self.validation, candidates.best, self._task.group
-        fit = best.fit
+        ranked = best.fit  # in the model that the rivals are in
+        # Where the layers share spots, their interference tells the polarity, and the inverse is no trap.
+        fit, kinds = best.fit, [moves.floored, moves.squared, moves.turned]
+        kinds += [moves.mirrored] if self._dataset.highest_layer else []
         for _ in range(MOST_ROUNDS):
-            fit = self._choice.with_effects(fit)
-            fit = self._next_layer(fit, possible) or fit
-            if fit.laue is None or (moved := self._moved(fit, moves.atomic, moves.turned)) is fit:
+            fit = self._choice.with_effects(self._next_layer(fit, possible) or fit)
+            if fit.laue is None or (moved := self._moved(fit, *kinds)) is fit:
                 break
             fit = moved
-        fit = self._widened(fit)
-        near = [rival for rival in candidates if rival is not best and not validation.rules_out(best.fit, rival.fit)]
+        best = candidates.replace(best, fit)
+        for passed in self._passed if self._dataset.highest_layer else ():  # upper discs are a part of the answer
+            candidates.add(passed, best.source)
+        best, *rivals = candidates
+        fit = self._widened(best.fit)
+        near = [
+            rival
+            for rival in rivals
+            if not validation.rules_out(ranked, rival.fit) or not validation.rules_out(best.fit, rival.fit)
+        ]
         starts = [(best, fit), *((rival, replace(rival.fit.in_model_of(fit), loss=fit.loss)) for rival in near)]
         validation.group = group
         for candidate, start in starts:
@@ -133,7 +144,9 @@ class _Stage:
             trial = self.validation.refine(
                 start, target=min(target, GAIN * fit.loss), until=partial(_is_back, fit, start)
             )
-            if trial.score < GAIN * fit.score:
+            gained = trial.score < GAIN * fit.score
+            self._passed.append(fit if gained else trial)
+            if gained:
                 return trial
         return fit
 

@@ -7,10 +7,11 @@ import gemmi
 import numpy as np
 from scipy import fft
 
+from rltphase.base.arrays import BoolArray, ComplexArray
 from rltphase.crystal.alignment import compare_factors, symmetric_origin
 from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.lattice import friedel_closure, locate
-from rltphase.crystal.laue import spots
+from rltphase.crystal.laue import bragg_tilt_mrad, spots
 from rltphase.data.dataset import Dataset
 from rltphase.data.known import KnownCrystal
 from rltphase.phasing.fit.accuracy import COARSEST
@@ -18,12 +19,15 @@ from rltphase.phasing.fit.model import Fit, LaueZones
 from rltphase.phasing.fit.objective import Objective
 from rltphase.phasing.fit.parameters import free_reflections
 from rltphase.phasing.fit.priors import atomic_fall_off
+from rltphase.phasing.laue.projection import widest_tilt
 from rltphase.phasing.propose.moves import most_promising
 
 SEED_SHARE = 0.2
 """Of a typical amplitude: enough to leave the saddle point at zero, and too little to fix a phase."""
 DEPTHS = 8
 """The positions of the entrance surface that are tried, for each layer."""
+CENTROSYMMETRIC = 0.9
+"""From this correlation of a projection with its inverse on, it hardly tells the polarity in space."""
 FAMILIES, COUPLED = 2, 0.25
 """How many families are turned, and the share of the strongest factor that joins two reflections into one."""
 
@@ -47,22 +51,36 @@ def from_known(dataset: Dataset, fit: Fit, known: KnownCrystal) -> Iterator[Fit]
         own = fit.factors.select(dataset.zero_layer().hkl)
         matches = [compare_factors(dataset.geometry, image, own) for image in (given, given.inverted())]
         best = max(match.correlation for match in matches)
-        # A projection with a centre of symmetry does not tell the polarity.
-        starts = [_with_upper(dataset, fit, match.aligned.u) for match in matches if match.correlation > best - 0.01]
+        starts = [
+            _with_upper(dataset, fit, match.aligned.u)
+            for match in matches
+            if match.correlation > CENTROSYMMETRIC * best
+        ]
         yield from most_promising(dataset, [_at_best_depth(dataset, start) for start in starts], 1)
 
 
-def atomic(dataset: Dataset, fit: Fit) -> Iterator[Fit]:
-    """The phases of the squared potential (Sayre), which bring each layer's atoms onto the projection's columns."""
-    hkl = fit.factors.hkl
-    shape, width = 3 * abs(hkl).max(axis=0) + 1, np.sqrt(atomic_fall_off(dataset.geometry.g_length(hkl)))
-    cells = tuple((hkl % shape).T)
-    for _ in range(2):
-        waves = np.zeros(shape, np.complex64)
-        waves[cells] = fit.factors.u / width
-        squared = fft.ifftn(fft.fftn(waves).real.clip(0) ** 2)[cells]
-        fit = _with_upper(dataset, fit, fit.factors.amplitude * np.exp(1j * np.angle(squared)))
-    yield _at_best_depth(dataset, fit)
+def squared(dataset: Dataset, fit: Fit) -> Iterator[Fit]:
+    """The phases of the squared potential (Sayre), which bring each layer's atoms onto the projection's columns.
+
+    Two cycles: more would leave only the heaviest atoms.
+    """
+    yield _recycled(dataset, fit, np.ones(len(fit.factors.hkl), bool), power=2, cycles=2)
+
+
+def floored(dataset: Dataset, fit: Fit) -> Iterator[Fit]:
+    """The phases of a potential without holes. Only the factors whose lines meet the tilts keep their amplitudes."""
+    geometry, hkl = dataset.geometry, fit.factors.hkl
+    seen = np.minimum(bragg_tilt_mrad(geometry, hkl), bragg_tilt_mrad(geometry, -hkl)) < widest_tilt(dataset)
+    if (seen & (geometry.layer(hkl) != 0)).any():
+        yield _recycled(dataset, fit, seen, power=1, cycles=30)
+
+
+def mirrored(dataset: Dataset, fit: Fit) -> Iterator[Fit]:
+    """The upper factors of the inverse. They have the same amplitudes, and may suit the projection as well."""
+    own = fit.factors.select(dataset.zero_layer().hkl)
+    match = compare_factors(dataset.geometry, fit.factors.inverted(), own)
+    if match.correlation > CENTROSYMMETRIC:
+        yield _at_best_depth(dataset, _with_upper(dataset, fit, match.aligned.u))
 
 
 def turned(dataset: Dataset, fit: Fit) -> Iterator[Fit]:
@@ -96,7 +114,21 @@ def in_group(dataset: Dataset, fit: Fit, group: gemmi.SpaceGroup) -> Fit:
     return replace(fit, factors=fit.factors.shifted(shift), surface=depth if fit.laue else None, held_out=None)
 
 
-def _with_upper(dataset: Dataset, fit: Fit, u: np.ndarray) -> Fit:
+def _recycled(dataset: Dataset, fit: Fit, trusted: BoolArray, *, power: int, cycles: int) -> Fit:
+    """Alternate between the positive part of the sharpened potential, to some power, and the ``trusted`` amplitudes."""
+    hkl, amplitude, upper = fit.factors.hkl, fit.factors.amplitude, dataset.geometry.layer(fit.factors.hkl) != 0
+    shape, width = 3 * abs(hkl).max(axis=0) + 1, np.sqrt(atomic_fall_off(dataset.geometry.g_length(hkl)))
+    cells, kept, u = tuple((hkl % shape).T), trusted & upper, fit.factors.u * (trusted | ~upper)
+    for _ in range(cycles):
+        waves = np.zeros(shape, np.complex64)
+        waves[cells] = u / width
+        new = fft.ifftn(fft.fftn(waves).real.clip(0) ** power)[cells] * width
+        new *= np.linalg.norm(amplitude[kept]) / (np.linalg.norm(new[kept]) + 1e-30)
+        u = np.where(upper, np.where(kept, amplitude * np.exp(1j * np.angle(new)), new), u)
+    return _at_best_depth(dataset, _with_upper(dataset, fit, u))
+
+
+def _with_upper(dataset: Dataset, fit: Fit, u: ComplexArray) -> Fit:
     """A free U′ of theirs starts afresh."""
     own, upper = fit.factors, dataset.geometry.layer(fit.factors.hkl) != 0
     absorptive = None if own.u_absorptive is None else np.where(upper & (u != own.u), 0, own.u_absorptive)
