@@ -85,12 +85,16 @@ class _Stage:
     def first_layers(self, projection: Fit, count: int, possible: int, required: bool) -> Fit:
         """With the fewest layers from ``count`` on that help: centring can leave the first ones empty."""
         flat = self.validation.refine(projection, iterations=1 if required else 10)
+        # Where no line crosses a disc, so many further unknowns may gain merely by standing in for missing beams.
+        margin = 0.0 if layers_within(self._task.dataset, 1.0) else None
         for zones in range(count, possible + 1):
             laue = LaueZones(zones, LINE_MARGIN * widest_tilt(self._task.dataset))
             if not (required or self._affordable(replace(flat, laue=laue))):
                 break
             fit = self.solved(projection, laue)
-            if self._choice.decided(f"laue_zones {zones}", flat, fit, required or self.validation.rules_out(fit, flat)):
+            if self._choice.decided(
+                f"laue_zones {zones}", flat, fit, required or self.validation.rules_out(fit, flat, margin)
+            ):
                 return fit
         return flat
 

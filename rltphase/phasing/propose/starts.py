@@ -26,6 +26,8 @@ STRONGEST_U = (0.035, 0.05, 0.02)
 """In 1/Å²: the span of the largest factor among inorganic crystals, for data that hold no amplitudes."""
 KINEMATIC_WINDOW = (0.8, 8.0)
 """Where the thickness lies, in multiples of the kinematic one. Multiple scattering makes a sample look thinner."""
+SEARCH_REACH = 1.3
+"""The search takes beams that are asked for to here. Without any, heavy columns can favour a false minimum."""
 OTHER_THICKNESSES = (1.4, 0.75, 2.0)
 """Multiples of the estimated thickness that some starts take."""
 
@@ -43,7 +45,8 @@ class Starts:
     ) -> None:
         self.rng = np.random.default_rng(seed)
         self._dataset = views.by_quietness(dataset, self.rng)
-        self._direct, self._reach = DirectMethods(dataset, self.rng), least_reach(dataset)
+        self._direct = DirectMethods(dataset, self.rng)
+        self._reach = max(least_reach(dataset), min(settings.beam_reach or 1.0, SEARCH_REACH))
         self.thicknesses = [kinematic.thickness_nm] if thickness_known else self._likely_thicknesses(kinematic)
         self.thin = replace(kinematic, thickness_nm=self.thicknesses[0]).strength(dataset.geometry) < 1
         self.common = self.quiet(COMMON_TILTS, COMMON_SHARE)
