@@ -81,7 +81,11 @@ def build_program(
         ensemble := Ensemble.of(dataset, model, model.factors(rough), thickness_nm, group, budget)
     ):
         equations = Equations.of(curves, ensemble.errors(dataset, model, curves, rough), invariants)
-        trial = Trial.of(model, equations.rows(background=background), budget, statistical=True)
+        trial = Trial.of(model, equations.rows(background=True), budget, statistical=True)
+        if not background:  # these weights also feel one that is too faint for the rough fit
+            plain = Trial.of(model, equations.rows(background=False), budget, statistical=True)
+            background = plain.loss > trial.loss + trial.allowance(len(curves))
+            trial = trial if background else plain
     trial = _settle_absences(trial, kinematic, budget)
 
     fit, count = None, len(dataset.tilt_mrad)
