@@ -18,16 +18,16 @@ from rltphase.study.peers import solve_with_scip
 
 GAP = 1e-3
 SILICON, ZINC_BLENDE = "F d -3 m:2", "F -4 3 m"
+CASES = ("si110_4nm", SILICON), ("zns110_3nm", ZINC_BLENDE), ("zns110_closed", ZINC_BLENDE)
 SERIES = {ZINC_BLENDE: (9, 13, 17, 23, 27), None: (9, 13, 17, 19, 23, 27)}
 """For each space group, how many of the innermost discs are kept."""
+LARGER = {32: 0.97, 34: 1.05, 38: 1.11}
+"""Unknowns without symmetry, and the reach in 1/Å of the discs of the bundled ZnS that gives them."""
 LEVERS = [
-    {},
+    {"solver": "highs"},
     {"screened_per_relaxation": 10**9},
-    {"contraction": False},
-    {"strengthening": False},
-    {"contraction": False, "strengthening": False},
-    {"dropped_directions": 0.0},
-    {"dropped_monomials": 1.0},
+    {"solver": "highs", "contraction": False},
+    {"solver": "highs", "strengthening": False},
     {"screening": False},
 ]
 
@@ -42,9 +42,12 @@ def program_of(name, space_group, discs=None):
 
 def ours(title, program, **levers):
     started = time.process_time()
-    solution = rltphase.optimize(program, gap=GAP, time_limit=arguments.time_limit, **levers)
-    note = f"{solution.statistics.relaxations} LPs {levers or ''}"
-    return reported(title, "rltphase", program, solution, time.process_time() - started, note)
+    solution = rltphase.optimize(program, gap=GAP, time_limit=arguments.time_limit, threads=1, **levers)
+    seconds, counts = time.process_time() - started, solution.statistics
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    splits = f"{counts.branched} split, {counts.branched_without_solver} without the solver"
+    note = f"{counts.relaxations} LPs, {splits}, {megabytes:.0f} MB so far {levers or ''}"
+    return reported(title, "rltphase", program, solution, seconds, note)
 
 
 def scip(title, program):
@@ -57,34 +60,39 @@ def scip(title, program):
 def reported(title, solver, program, solution, seconds, note=""):
     values = " ".join("none" if value is None else f"{value:.6f}" for value in (solution.objective, solution.bound))
     size = f"{len(program.names)} unknowns, {len(program.monomials)} monomials"
-    print(f"{title}, {size}: {solver} {solution.status} {values}, {solution.nodes} nodes, {seconds:.2f} s {note}")
+    ending = f"{solution.status} {values}, {solution.nodes} nodes"
+    print(f"{title}, {size}: {solver} {ending}, {seconds:.2f} s {note}", flush=True)
     return len(program.names), seconds, solution.status == "optimal"
 
 
 def against_scip():
-    for name, group in (("si110_4nm", SILICON), ("zns110_3nm", ZINC_BLENDE))[: 1 if arguments.quick else 2]:
+    for name, group in CASES[: 1 if arguments.quick else 2]:
         program = program_of(name, group)
-        print(f"ratio {scip(name, program)[1] / ours(name, program)[1]:.1f}")
+        own = ours(name, program)[1]
+        _, peer, certified = scip(name, program)
+        print(f"ratio {'' if certified else 'over '}{peer / own:.1f}")
 
 
 def levers():
-    cases = ("si110_4nm", SILICON), ("zns110_3nm", ZINC_BLENDE), ("zns110_closed", ZINC_BLENDE)
-    for name, group in cases[: 1 if arguments.quick else 3]:
+    for name, group in CASES[: 1 if arguments.quick else 3]:
         program = program_of(name, group)
         for lever in LEVERS:
             ours(name, program, **lever)
 
 
+def largest():
+    for unknowns in [] if arguments.quick else arguments.unknowns:
+        dataset = rltphase.simulate("zns110", disc_g_max=LARGER[unknowns], factor_g_max=LARGER[unknowns])
+        ours("zns110", rltphase.phasing_program(dataset))
+
+
 def scaling():
-    programs = {
-        group: [program_of("zns110_closed", group, discs) for discs in counts[: 2 if arguments.quick else None]]
-        for group, counts in SERIES.items()
-    }
-    runs = {("rltphase", group): [ours(group, program) for program in programs[group]] for group in SERIES}
-    print(f"peak memory before SCIP: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB")
-    for group in SERIES:
+    runs = {}
+    for group, counts in SERIES.items():
+        programs = [program_of("zns110_closed", group, discs) for discs in counts[: 2 if arguments.quick else None]]
+        runs["rltphase", group] = [ours(group, program) for program in programs]
         done = runs["SCIP", group] = []
-        for program in programs[group]:
+        for program in programs:
             if all(certified for _, _, certified in done):  # larger programs are not tried after a failure
                 done.append(scip(group, program))
     figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
@@ -102,11 +110,12 @@ def scaling():
     figure.savefig(arguments.out / "certificates.png", dpi=90)
 
 
-PARTS = {"scip": against_scip, "scaling": scaling, "levers": levers}
+PARTS = {"scip": against_scip, "scaling": scaling, "levers": levers, "largest": largest}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--reference", type=Path, required=True, help="the folder of reference data")
 parser.add_argument("--part", choices=PARTS, action="append", help="default: all")
 parser.add_argument("--time-limit", type=float, default=120, help="seconds for each run")
+parser.add_argument("--unknowns", type=int, choices=LARGER, nargs="+", default=[32], help="for the part largest")
 parser.add_argument("--out", type=Path, default=Path("docs/figures"))
 parser.add_argument("--quick", action="store_true", help="the smallest programs, for 3 s each")
 arguments = parser.parse_args()
@@ -114,6 +123,7 @@ if arguments.quick:
     arguments.time_limit = 3
 
 with threadpool_limits(1):
-    rltphase.optimize(rltphase.Program(("x",), [-1], [1], {(0, 0, 0): 1.0}))  # imports the solvers, off the clock
+    # This loads the solvers, off the clock.
+    rltphase.optimize(rltphase.phasing_program(rltphase.simulate("si110", tilts=16), q_max=3, space_group=SILICON))
     for part in arguments.part or PARTS:
         PARTS[part]()

@@ -128,16 +128,16 @@ class SquaresRelaxation:
 
 
 def _read(constraints: Iterable[Any], variables: list[Any]) -> Rows:
-    """Linear constraints that are equalities or have only a lower side."""
+    """Constraints on a ``LinearExpression`` that are equalities or have only a lower side."""
     column = {id(variable): index for index, variable in enumerate(variables)}
     length, index, value, lower, equal = [], [], [], [], []
     for constraint in constraints:
         side, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
-        terms = generate_standard_repn(body, quadratic=False)
-        length.append(len(terms.linear_vars))
-        index += [column[id(variable)] for variable in terms.linear_vars]
-        value += terms.linear_coefs
-        lower.append(side - terms.constant)
+        used = body.linear_vars
+        length.append(len(used))
+        index += [column[id(variable)] for variable in used]
+        value += body.linear_coefs
+        lower.append(side - body.constant)
         equal.append(upper is not None)
     arrays = np.array(length, dtype=np.int32), np.array(index, dtype=np.int32), np.array(value, dtype=float)
     return Rows(*arrays, np.array(lower, dtype=float), np.where(equal, lower, np.inf))

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -98,6 +99,8 @@ class SquaresScreen:
         relaxed = search_options.solver != "auto" or len(self._reach) <= MOST_RELAXED
         self._interval = self._options.screened_per_relaxation or (1 if relaxed else math.inf)
         self._quadratic, self._splits = search_options.least_squares == "qp", 0
+        if self._interval == 1:  # Loading Pyomo takes longer than a small search, and is no part of it.
+            import_module("rltphase.rlt.squares.relaxation")
 
     @cached_property
     def _residuals(self) -> Residuals:

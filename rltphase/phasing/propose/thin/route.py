@@ -24,8 +24,8 @@ from rltphase.rlt.squares.sublevel import cover_by_region
 
 logger = logging.getLogger(__name__)
 
-UNASKED_SECONDS = 60.0
-"""Without a time limit, how long a shortlist that nobody asked for may take beyond the time of the certificate."""
+UNASKED_SECONDS, UNASKED_SHARE = 60.0, 0.9
+"""For the default shortlist: a minute more than the certificate took, or so much of a limit that the run ends in it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +80,8 @@ def solve_thin(
     wanted = settings.unique_within is not None or (settings.shortlist and not search_options.root_only)
     if within is not None and wanted and solution.status == "optimal" and can_screen(program):
         logger.info("Listing every solution within %.2f times the optimum", within)
-        unasked = settings.unique_within is None and budget.remaining == np.inf
-        limit = budget.within(solution.seconds + UNASKED_SECONDS if unasked else None)
+        unasked = solution.seconds + UNASKED_SECONDS if budget.remaining == np.inf else UNASKED_SHARE * budget.remaining
+        limit = budget.within(unasked if settings.unique_within is None else None)
         listing = cover_by_region(
             program, level, shortlist, thin.starts, search_options, settings.squares, seed=seed, budget=limit, map=map
         )
