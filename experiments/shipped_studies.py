@@ -20,17 +20,23 @@ def print_table(header, lines):
 def compare_solvers(rows):
     summaries = summarize(rows, COST, shift=1.0)
     own = grouped(rows, "configuration")
+
+    def total(summary, column):
+        return sum(row.get(column) or 0 for row in own[summary.configuration])
+
     lines = [
         [
             summary.configuration,
             f"{summary.successes}/{summary.runs}",
             f"{summary.mean_seconds:.2f}",
             "–" if summary.mean_nodes is None else f"{summary.mean_nodes:.0f}",
-            sum(row.get("fallbacks") or 0 for row in own[summary.configuration]),
+            total(summary, "relaxations"),
+            total(summary, "fallbacks"),
+            f"{1e3 * total(summary, 'solver_seconds') / (total(summary, 'relaxations') or 1):.1f}",
         ]
         for summary in summaries
     ]
-    print_table(["Configuration", "Solved", "CPU s", "Nodes", "Fallbacks"], lines)
+    print_table(["Configuration", "Solved", "CPU s", "Nodes", "Relaxations", "Fallbacks", "ms each"], lines)
     times = [
         [name, *(f"{row[COST]:.2f}" if row["success"] else row["status"] or row["outcome"] for row in group)]
         for name, group in grouped(rows, "instance").items()

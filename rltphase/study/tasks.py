@@ -137,6 +137,7 @@ def perform(run: Run) -> dict[str, Any]:
 
 def _optimize(program: Program, run: Run) -> dict[str, Any]:
     solution, times = _timed(partial(optimize, program, **_chosen(run.settings, SEARCH_SETTINGS)))
+    times["solver_seconds"] = solution.statistics.seconds_by_part.get("node solver", 0.0)
     return _chosen(vars(solution), _SEARCH) | _chosen(vars(solution.statistics), _STATISTICS) | times
 
 

@@ -14,8 +14,8 @@ class SquaresOptions(OptionGroup):
     )
     screened_per_relaxation: int | None = option(
         None,
-        "Boxes that survive the screen for each one sent to the node solver. By default it grows with the program. "
-        "With constraints it is always 1.",
+        "Boxes split for each one that the node solver bounds. Default: every box up to 9 variables, with a named "
+        "solver or with constraints, and otherwise none.",
         minimum=1,
     )
     dropped_monomials: float = option(

@@ -12,6 +12,7 @@ from rltphase.base.budget import Budget
 from rltphase.rlt.accelerator import Boxes, Region, Screening
 from rltphase.rlt.options import SearchOptions
 from rltphase.rlt.program import Program, ResidualFit
+from rltphase.rlt.solution import Statistics
 from rltphase.rlt.squares.minorant import Minorant
 from rltphase.rlt.squares.multistart import Multistart
 from rltphase.rlt.squares.options import SquaresOptions
@@ -91,6 +92,7 @@ class SquaresScreen:
         self.region: Region | None = None
         self._sieve: Sieve | None = None
         self._relaxation: SquaresRelaxation | None = None
+        self._size: tuple[int, int] | None = None
         self._strengthening: Strengthening | None = None
         self._incumbent: FloatArray | None = None
         self._screened = 0
@@ -131,6 +133,11 @@ class SquaresScreen:
             return Screening(again=self._strengthening.applied(boxes, cutoff), nodes=0)
         boxes = self._strengthening.applied(boxes, cutoff)
         return self._sift(boxes, cutoff, best, solver) if len(boxes) else Screening()
+
+    def describe_relaxation(self, statistics: Statistics) -> None:
+        """After the search: give the size of the node problems, unless the general relaxation has given its own."""
+        if self._size and not statistics.rows:
+            statistics.rows, statistics.columns = self._size
 
     def _wants_strengthening(self) -> bool:
         return self._options.strengthening and self._screened >= BATCHES_BEFORE_STRENGTHENING * self.batch_size
@@ -181,6 +188,7 @@ class SquaresScreen:
     def _relaxed(self, sieve: Sieve, boxes: Boxes, cutoff: float, solver: "GuardedSolver") -> Boxes:
         if self._relaxation is None:
             self._relaxation = sieve.relaxation(quadratic=self._quadratic)
+            self._size = self._relaxation.rows, self._relaxation.columns
         return Boxes(boxes.lower, boxes.upper, self._relaxation.bounds(boxes, cutoff, solver))
 
     def _sieve_for(self, cutoff: float, best: FloatArray) -> Sieve:

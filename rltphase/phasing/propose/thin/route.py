@@ -68,6 +68,8 @@ def solve_thin(
     program, model = thin.program, thin.model
     screen = screen_for(program, settings.squares, search_options, seed=seed, budget=budget)
     solution = search(program, search_options, budget=budget, starts=thin.starts[:1], accelerator=screen, map=map)
+    if screen is not None:
+        screen.describe_relaxation(solution.statistics)
     best = solution.point
     assert best is not None  # the program has no constraints, so the start is feasible
     points = np.vstack([best, thin.starts, *(screen.minima if screen else ())])
