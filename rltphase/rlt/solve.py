@@ -48,7 +48,10 @@ def solve_program(
         part: Program, asked: SearchOptions, limits: Budget, first: Sequence[FloatArray], watcher: Callback
     ) -> Solution:
         screen = None if part.integer.any() else screen_for(part, squares, asked, seed=0, budget=limits)
-        return search(part, asked, budget=limits, starts=first, callback=watcher, accelerator=screen, map=map)
+        found = search(part, asked, budget=limits, starts=first, callback=watcher, accelerator=screen, map=map)
+        if screen is not None:
+            screen.describe_relaxation(found.statistics)
+        return found
 
     smaller, starts = reduction.program, [start[reduction.kept] for start in starts]
     # A limit on nodes asks about one tree.

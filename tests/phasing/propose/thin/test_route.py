@@ -16,7 +16,9 @@ from rltphase.phasing.propose.thin.program import build_program
 from rltphase.phasing.propose.thin.route import solve_thin
 from rltphase.phasing.propose.thin.settings import ThinSettings
 from rltphase.phasing.propose.thin.statement import statement
+from rltphase.phasing.solve import phasing_program
 from rltphase.rlt.options import SearchOptions
+from rltphase.rlt.pip import pip_text
 from rltphase.rlt.solution import Solution, Statistics
 from rltphase.slab.simulate import simulate
 
@@ -44,7 +46,7 @@ def error(dataset, name, solution):
 def test_silicon_is_certified_in_either_origin_choice(silicon, symbol):
     solution = solved(silicon, symbol)
     assert (solution.search.status, solution.unknowns) == ("optimal", 6)
-    assert solution.search.statistics.relaxations > 0
+    assert solution.search.statistics.relaxations > 0 < solution.search.statistics.rows
     assert error(silicon, "si110", solution) < 0.02
     assert solution.rival_ratios[0] > 2
     assert solution.shortlist.size == 1
@@ -143,3 +145,25 @@ def test_an_exhausted_budget_still_gives_factors_and_claims_nothing(silicon):
     solution = solved(silicon, SILICON, budget=Budget().within(0), unique_within=1.5)
     assert (solution.search.status, solution.search.bound, solution.shortlist) == ("time_limit", None, None)
     assert solution.factors.u.any()
+
+
+def test_a_background_too_faint_for_the_rough_fit_is_found():
+    dataset = simulate(load_model("si110"), tilts=64, dose=1e6, disc_g_max=0.62)
+    lifted = replace(dataset, intensity=dataset.intensity + 100)
+    assert "no background" in solved(dataset, SILICON, shortlist=False).covers
+    assert "no background" in solved(lifted, SILICON, model_error="triplets").covers
+    assert "any constant under each disc" in solved(lifted, SILICON, shortlist=False).covers
+
+
+def test_the_former_program_is_certified_but_claims_no_list(silicon):
+    solution = solved(silicon, SILICON, model_error="triplets")
+    assert (solution.search.status, solution.shortlist) == ("optimal", None)
+    assert "free triplets" in solution.covers
+    assert error(silicon, "si110", solution) < 0.02
+
+
+def test_the_exported_program_is_the_certified_one_after_widening(silicon, monkeypatch):
+    monkeypatch.setattr(trial, "ROOM", 0.9)
+    exported = phasing_program(silicon, space_group=SILICON, calibrate=False)
+    assert exported.upper.max() > 1.3
+    assert pip_text(exported) == pip_text(solved(silicon, SILICON, shortlist=False).program)
