@@ -12,7 +12,7 @@ import numpy as np
 from rltphase.base.budget import Budget
 from rltphase.data.dataset import Dataset
 from rltphase.phasing.candidates import Candidates
-from rltphase.phasing.fit.cross_validation import MARGIN, CrossValidation
+from rltphase.phasing.fit.cross_validation import CrossValidation
 from rltphase.phasing.fit.model import Fit, LaueZones
 from rltphase.phasing.fit.parameters import beams_of
 from rltphase.phasing.laue import moves
@@ -26,10 +26,16 @@ logger = logging.getLogger(__name__)
 Move: TypeAlias = Callable[[Dataset, Fit], Iterable[Fit]]
 
 REACH = 1.3
-"""A layer is tried if its lines meet the tilts for spots out to this multiple of the outermost disc's g."""
+"""Layers are tried one by one while their lines meet the tilts for spots out to this multiple of the outermost g."""
+LONG_PERIOD, FAR_REACH = 12.0, 2.0
+"""Where no line crosses a disc, the first layer is tried only from this period in Å on, for spots out to this reach."""
+CLOSE_FIT = 1e-3
+"""With less of the curves' variation unexplained, layers without lines are not worth their unknowns."""
+MOST_FACTORS = 2500
+"""Beyond this the uncertainties take minutes."""
 LINE_MARGIN = 1.5
 """Upper beams with spots of their own take part if their lines lie within this multiple of the widest tilt."""
-SEARCH_BEAMS, FINAL_BEAMS, REACHES = 90, 150, (1.3, 2.2)
+SEARCH_BEAMS, FINAL_BEAMS, REACHES = 100, 150, (1.3, 2.2)
 """Moves are tried with the fewer beams, at a third of the cost; both within these reaches."""
 TILTS = 240
 """To fit, and as many to hold out. A line is a few per cent of a disc, and needs some ten tilts on it."""
@@ -46,11 +52,12 @@ def with_laue_zones(
     """
     dataset, asked = task.dataset, task.settings.refinement.chosen_zones
     needed = max(asked or 0, dataset.highest_layer)
-    possible = max(needed, layers_within(dataset, REACH) if asked is None else 0)
-    crossing = min(layers_within(dataset, 1.0), possible)
-    if not possible or budget.exhausted or (not (needed or crossing) and validation.at_noise(candidates.best.fit)):
+    crossing = layers_within(dataset, 1.0) if asked is None else 0
+    distant = asked is None and dataset.geometry.period > LONG_PERIOD and layers_within(dataset, FAR_REACH) > 0
+    if budget.exhausted or not (needed or crossing or (distant and not validation.at_noise(candidates.best.fit))):
         return candidates, validation, {}
 
+    possible = max(needed, 1, layers_within(dataset, REACH) if asked is None else 0)
     best, *rivals = candidates
     doubtful = [
         rival for rival in rivals if not validation.rules_out(best.fit, rival.fit, validation.excess(best.fit) / 2)
@@ -80,13 +87,14 @@ class _Stage:
         self.validation = CrossValidation(task.dataset, None, budget, task.settings.seed, restraint, TILTS)
         self._dataset, self._choice = self.validation.fitted, ModelChoice(self.validation, task.settings.refinement)
         self.gains = self._choice.gains
+        self._crossed = layers_within(task.dataset, 1.0) > 0
         self._passed: list[Fit] = []
 
     def first_layers(self, projection: Fit, count: int, possible: int, required: bool) -> Fit:
         """With the fewest layers from ``count`` on that help: centring can leave the first ones empty."""
         flat = self.validation.refine(projection, iterations=1 if required else 10)
         # Where no line crosses a disc, so many further unknowns may gain merely by standing in for missing beams.
-        margin = 0.0 if layers_within(self._task.dataset, 1.0) else None
+        margin = 0.0 if self._crossed else None
         for zones in range(count, possible + 1):
             laue = LaueZones(zones, LINE_MARGIN * widest_tilt(self._task.dataset))
             if not (required or self._affordable(replace(flat, laue=laue))):
@@ -102,8 +110,8 @@ class _Stage:
         """``projection`` with upper factors of its own."""
         if laue is None:
             return self.validation.refine(projection, target=target)
-        start = moves.opened(self._dataset, replace(projection, reach=self._reach(SEARCH_BEAMS)), laue, self._rng)
-        known = self._task.known
+        reach = self._reach(SEARCH_BEAMS) if self._crossed else max(projection.reach, self._reach(SEARCH_BEAMS))
+        start, known = moves.opened(self._dataset, replace(projection, reach=reach), laue, self._rng), self._task.known
         start = start if known is None else next(moves.from_known(self._dataset, start, known), start)
         fit = self.validation.refine(start, iterations=15, target=target)
         return self._moved(fit, moves.squared, target=target)
@@ -116,7 +124,7 @@ class _Stage:
         fit, kinds = best.fit, [moves.floored, moves.squared, moves.turned]
         kinds += [moves.mirrored] if self._dataset.highest_layer else []
         for _ in range(MOST_ROUNDS):
-            fit = self._choice.with_effects(self._next_layer(fit, possible) or fit)
+            fit = self._choice.with_effects(self._more_layers(fit, possible))
             if fit.laue is None or (moved := self._moved(fit, *kinds)) is fit:
                 break
             fit = moved
@@ -160,22 +168,30 @@ class _Stage:
         return self._task.settings.refinement.beam_reach or round(float(np.clip(reach, *REACHES)), 2)
 
     def _widened(self, fit: Fit) -> Fit:
+        """Real crystals have further beams, so a modest gain keeps them."""
         start = replace(fit, reach=self._reach(FINAL_BEAMS), held_out=None)
         name = f"beam_reach {start.reach:g}"
         if start.reach <= fit.reach or self.validation.at_noise(fit) or self._budget.exhausted:
             return fit
         wider = self.validation.refine(start, iterations=15, target=fit.loss)
-        return self._choice.decided(name, fit, wider, self.validation.rules_out(wider, fit)) or fit
+        kept = self._choice.decided(name, fit, wider, wider.score < GAIN * fit.score)
+        return fit if kept is None else self._choice.with_effects(kept)
 
-    def _next_layer(self, fit: Fit, possible: int) -> Fit | None:
-        if fit.laue is None or fit.laue.count >= possible or self.validation.at_noise(fit) or self._budget.exhausted:
-            return None
-        laue = replace(fit.laue, count=fit.laue.count + 1)
-        name, start = f"laue_zones {laue.count}", moves.opened(self._dataset, fit, laue, self._rng)
-        if name in self.gains or not self._affordable(start):
-            return None
-        wider = self.validation.refine(start, target=fit.loss - MARGIN * self.validation.excess(fit))
-        return self._choice.decided(name, fit, wider, self.validation.rules_out(wider, fit, 0))
+    def _more_layers(self, fit: Fit, possible: int) -> Fit:
+        """Layers beyond ``possible`` have no line, but heavy atoms in them still shape the wave at the surfaces."""
+        validation = self.validation
+        while fit.laue is not None and self._task.settings.refinement.chosen_zones is None:
+            lineless = fit.laue.count >= possible
+            laue = replace(fit.laue, count=fit.laue.count + 1 + lineless)
+            name, start = f"laue_zones {laue.count}", moves.opened(self._dataset, fit, laue, self._rng)
+            settled = validation.at_noise(fit) or (lineless and validation.unexplained(fit) < CLOSE_FIT)
+            if settled or name in self.gains or len(start.factors.hkl) > MOST_FACTORS or not self._affordable(start):
+                break
+            wider = validation.refine(start, iterations=15, target=GAIN * fit.loss)
+            if not self._choice.decided(name, fit, wider, validation.rules_out(wider, fit, 0)):
+                break
+            fit = wider
+        return fit
 
     def _affordable(self, fit: Fit) -> bool:
         assert fit.laue is not None
