@@ -39,6 +39,8 @@ LEAST_REACH = 1.01
 """Next to no further beams, but further factors."""
 FEW_FACTORS = 300
 """While there are no more factors than this, all that couple a beam to a recorded one are free."""
+UPPER_SHARE = 0.85
+"""Of that radius, in each higher Laue zone. The outermost factors there cost the most unknowns and matter least."""
 
 
 def beams_of(dataset: Dataset, reach: float, laue: LaueZones | None = None) -> IntArray:
@@ -77,7 +79,8 @@ def free_reflections(dataset: Dataset, reach: float, laue: LaueZones | None = No
     free = beams_of(dataset, max(reach, FACTOR_REACH, min(affordable, reach + 1)) if reach > 1 else 1)[1:]
     if laue is None:
         return free
-    upper = upper_reflections(dataset.geometry, min(reach, FACTOR_REACH) * outermost_g(dataset), laue.count)
+    radius = max(min(reach, FACTOR_REACH), min(UPPER_SHARE * affordable, reach**2))
+    upper = upper_reflections(dataset.geometry, radius * outermost_g(dataset), laue.count)
     return np.concatenate([free, upper[locate(free, upper) < 0]])
 
 
