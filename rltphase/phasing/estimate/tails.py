@@ -4,7 +4,7 @@ Far from its Bragg line a beam follows the direct beam ψ₀, and ψ_g ξ_g ≈ 
 """
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from rltphase.crystal.factors import StructureFactors
 from rltphase.data.dataset import Dataset
@@ -57,6 +57,8 @@ def fringe_peaks(dataset: Dataset, least_nm: float) -> list[tuple[float, float]]
     The fringes go as cos(Tξ_g − arg ψ₀). That phase differs from tilt to tilt but is common to all discs, so the discs
     are summed coherently and the tilts in power. ``dataset`` is in order of quietness.
     """
+    from scipy import signal  # it loads scipy.stats, which a thin crystal need not wait for
+
     intensity = np.where(dataset.diffracted, dataset.intensity[: FRINGE_SHAPE[0]], np.nan)
     discs = np.argsort(-np.nansum(intensity, axis=0), kind="stable")[: FRINGE_SHAPE[1]]
     errors = dataset.geometry.excitation_errors(dataset.hkl[discs], dataset.tilt_mrad[: FRINGE_SHAPE[0]])

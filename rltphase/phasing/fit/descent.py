@@ -52,7 +52,7 @@ def refine(
     """Descend from ``start`` in the factors, the thickness and the instrument's effects.
 
     iterations : the most evaluations of loss and gradient.
-    accuracy : the propagator's tolerance. By default it follows the loss.
+    accuracy : the propagator's tolerance. By default its errors are as small as the gains that are sought.
     tolerance : stop once a few evaluations gain less than this share of the loss.
     target : stop too once it is plain that the score will stay above this.
     until : stop too once this holds. It is asked every few evaluations.
@@ -61,11 +61,12 @@ def refine(
     """
     budget = budget or Budget()
     rng = np.random.default_rng(0)  # it shapes the path, not the minimum
-    fit, used = start, accuracy or (COARSEST if start.instrument.scale is None else accuracy_for(dataset, start))
+    share = 2 * tolerance  # unlike noise, the propagator's errors do not average out over the tilts
+    fit, used = start, accuracy or (COARSEST if start.instrument.scale is None else accuracy_for(dataset, start, share))
     while True:
         objective = Objective(dataset, fit, group, used, hold)
         descent = _Descent(objective, restraint, tolerance, target, until, budget)
-        needed = accuracy or accuracy_for(dataset, replace(objective.fit(descent.x), loss=descent.loss))
+        needed = accuracy or accuracy_for(dataset, replace(objective.fit(descent.x), loss=descent.loss), share)
         if "thickness_spread" in objective.parameters.blocks:  # at the coarsest, its thicknesses are rounded
             needed = min(needed, TOLERANCES[1])
         if needed < used:  # it would fit the propagator's errors

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import signal
 
 from rltphase.base.arrays import FloatArray
 from rltphase.base.budget import Budget
@@ -49,6 +48,8 @@ def correlation(dataset: Dataset, fit: Fit) -> float:
 
 def thickness_peaks(dataset: Dataset, fit: Fit, range_nm: FloatArray) -> list[Fit]:
     """``fit`` at the leading peaks of the scan within ``range_nm`` (2,), and at the best within the dataset's hint."""
+    from scipy import signal  # it loads scipy.stats, which a thin crystal need not wait for
+
     thicknesses = SCANNED_NM[(range_nm[0] <= SCANNED_NM) & (range_nm[1] >= SCANNED_NM)]
     if len(thicknesses) < 3:
         return [fit]
