@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from rltphase.base.arrays import FloatArray
-from rltphase.data.dataset import Dataset
+from rltphase.data.dataset import MAX_TILT_MRAD, Dataset
 
 logger = logging.getLogger(__name__)
 
@@ -29,6 +29,9 @@ about half as much. Smaller errors do not hinder phasing, and are left to the re
 LEAST_STEP_WIDTHS, GROSS_STEP = 0.25, 0.3
 """Strong scattering mimics a wrong step, but only within the lines' own width. A step is corrected if that moves the
 outer lines by this share of their width, or if its logarithm is off by more than scattering could make it."""
+FEW_FRINGES, BETTER_ODDS = 4.0, 2.0
+"""A disc of fewer fringes shows a band and no line. Multiple scattering deforms bands alike in all discs, and on thin
+random crystals false axes then raise the ratio of what is explained to what is not by up to 1.6."""
 SCANNED_NM = np.geomspace(0.5, 200, 22)
 
 
@@ -66,18 +69,22 @@ def calibrate(dataset: Dataset) -> Calibration:
         return unchanged
     near, far = lines.fit(False, np.zeros(6)), lines.fit(*lines.guess())
     found = far if far.match > 1.02 * near.match else near
+    deformed = found.fringes < FEW_FRINGES and _odds(found.match) < BETTER_ODDS * _odds(lines.match_as_given())
+    found = near if deformed else found
     logger.debug("Bragg lines: match %.2f, %s ± %s", found.match, found.values, found.deviations)
     clear = abs(found.values) > np.maximum(SIGNIFICANCE * found.deviations, LEAST_CORRECTION)
     clear[1] &= found.step_in_widths > LEAST_STEP_WIDTHS or abs(found.values[1]) > GROSS_STEP
+    clear[:4] &= not deformed  # a shift still shows, since it parts Friedel mates
     if found.match < LEAST_MATCH or not (clear.any() or found.mirror):
         return unchanged
     # Axes that are wrong in one way are not trusted in the others.
     clear |= abs(found.values) > np.maximum(2 * found.deviations, LEAST_CORRECTION / 2)
     values = np.where(clear, found.values, 0)
     matrix, shift_mrad = _compose(found.mirror, values[:4]), lines.reach * values[4:]
-    calibration = Calibration(
-        replace(dataset, tilt_mrad=dataset.tilt_mrad @ matrix.T + shift_mrad), matrix, shift_mrad, True
-    )
+    tilt_mrad = dataset.tilt_mrad @ matrix.T + shift_mrad
+    if not abs(tilt_mrad).max() < MAX_TILT_MRAD:
+        return unchanged
+    calibration = Calibration(replace(dataset, tilt_mrad=tilt_mrad), matrix, shift_mrad, True)
     found_axes = calibration.summary()
     message = "The Bragg lines correct the tilt axes: mirror %s, rotation %.1f°, step × %.3f, shift %.2f, %.2f mrad"
     logger.info(message, *(found_axes[key] for key in ("mirror", "rotation_deg", "step_factor")), *shift_mrad)
@@ -90,6 +97,7 @@ class _LineFit:
 
     values, deviations : (6,) as in ``LEAST_CORRECTION``.
     step_in_widths : how far the step's correction moves the outermost line, over that line's width 1 / (g t).
+    fringes : how many cross a typical disc.
     """
 
     mirror: bool
@@ -97,6 +105,7 @@ class _LineFit:
     deviations: FloatArray
     match: float
     step_in_widths: float
+    fringes: float
 
 
 class _Lines:
@@ -146,19 +155,38 @@ class _Lines:
         values = np.array([np.angle(np.exp(1j * solution.x[0])), *solution.x[1:6]])
         g, thickness = self.geometry.g_length(self.hkl).max(), 10 * np.exp(solution.x[6].clip(-10, 10))
         step_in_widths = abs(values[1]) * self.geometry.wavelength * g**2 * thickness / 2
-        return _LineFit(mirror, values, np.linalg.norm(errors[:6], axis=1), float(match), float(step_in_widths))
+        fringes = float(np.median(np.ptp(self._fringe_orders(solution.x, mirror), axis=0)))
+        deviations = np.linalg.norm(errors[:6], axis=1)
+        return _LineFit(mirror, values, deviations, float(match), float(step_in_widths), fringes)
 
-    def _residuals(self, x: FloatArray, mirror: bool) -> FloatArray:
+    def match_as_given(self) -> float:
+        """With the thickness as the only unknown."""
+
+        def misfit(log_thickness: float) -> float:
+            return float(np.sum(self._residuals(np.append(np.zeros(6), log_thickness), False) ** 2))
+
+        first = min(np.log(SCANNED_NM), key=misfit)
+        least = optimize.minimize_scalar(misfit, bounds=(first - 0.3, first + 0.3), options={"xatol": 0.01}).fun
+        return float(np.sqrt(max(1 - least / self.count, 0)))
+
+    def _fringe_orders(self, x: FloatArray, mirror: bool) -> FloatArray:
+        """(tilts, discs): Tξ / 2π."""
         x = x.clip(-10, 10)
         tilts = self.tilts @ _compose(mirror, x[:4]).T + self.reach * x[4:6]
-        phase = self.geometry.path_length(np.exp(x[6])) * self.geometry.excitation_errors(self.hkl, tilts) / 2
-        profile = self._standardised(np.sinc(phase / np.pi) ** 2)
+        return self.geometry.path_length(np.exp(x[6])) * self.geometry.excitation_errors(self.hkl, tilts) / (2 * np.pi)
+
+    def _residuals(self, x: FloatArray, mirror: bool) -> FloatArray:
+        profile = self._standardised(np.sinc(self._fringe_orders(x, mirror)) ** 2)
         return (self.discs - (self.discs * profile).sum(axis=0).clip(0) * profile).ravel()
 
     def _standardised(self, values: FloatArray) -> FloatArray:
         kept = values * self.measured
         centred = kept - self.measured * (kept.sum(axis=0) / self.measured.sum(axis=0))
         return centred / (np.linalg.norm(centred, axis=0) + 1e-300)
+
+
+def _odds(match: float) -> float:
+    return match**2 / (1 - match**2 + 1e-12)
 
 
 def _compose(mirror: bool, values: FloatArray) -> FloatArray:

@@ -35,6 +35,10 @@ def test_lines_that_strong_scattering_has_moved_are_left_alone():
     assert not calibrate(simulate("zns110", tilts=150, thickness_nm=12.0, beam_g_max=0.7)).changed
 
 
+def test_bands_that_multiple_scattering_has_deformed_are_left_alone():
+    assert not calibrate(simulate("gan110", disc_g_max=0.45, beam_g_max=0.99, thickness_nm=2.0, tilts=200)).changed
+
+
 def test_a_small_shift_scale_and_turn_are_found():
     calibration = calibrate(distorted(2.0, 1.03, (2, 0)))
     summary = calibration.summary()
