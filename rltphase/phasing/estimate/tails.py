@@ -79,11 +79,15 @@ def fringe_peaks(dataset: Dataset, least_nm: float) -> list[tuple[float, float]]
     return [(float(grid[peak]), float(excess[peak])) for peak in peaks[np.argsort(-excess[peaks])]]
 
 
+def usual_thickness(dataset: Dataset, kinematic: KinematicFit) -> float:
+    """In nm: what the kinematic fit and the data's source suggest, for a sample whose fringes cannot be read."""
+    if kinematic.strength(dataset.geometry) < 1:
+        return kinematic.thickness_nm
+    return min(max(THICKER * kinematic.thickness_nm, *(dataset.thickness_hint_nm or (0,))), MAX_THICKNESS_NM)
+
+
 def greatest_thickness(dataset: Dataset, kinematic: KinematicFit) -> float:
     """In nm: the most that the data or their source suggest."""
-    rough = kinematic.thickness_nm
-    if kinematic.strength(dataset.geometry) < 1:
-        return rough
-    peaks = fringe_peaks(by_quietness(dataset, np.random.default_rng(0)), rough)
-    clear = [thickness for thickness, height in peaks if height > CLEAR_PEAK]
-    return clear[0] if clear else max(THICKER * rough, *(dataset.thickness_hint_nm or (0,)))
+    usual = usual_thickness(dataset, kinematic)
+    peaks = fringe_peaks(by_quietness(dataset, np.random.default_rng(0)), usual)
+    return max([usual, *(thickness for thickness, height in peaks[:1] if height > CLEAR_PEAK)])

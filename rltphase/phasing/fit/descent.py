@@ -64,7 +64,7 @@ def refine(
     share = 2 * tolerance  # unlike noise, the propagator's errors do not average out over the tilts
     fit, used = start, accuracy or (COARSEST if start.instrument.scale is None else accuracy_for(dataset, start, share))
     while True:
-        objective = Objective(dataset, fit, group, used, hold)
+        objective = Objective(dataset, fit, group, used, hold, match_discs=True)
         descent = _Descent(objective, restraint, tolerance, target, until, budget)
         needed = accuracy or accuracy_for(dataset, replace(objective.fit(descent.x), loss=descent.loss), share)
         if "thickness_spread" in objective.parameters.blocks:  # at the coarsest, its thicknesses are rounded

@@ -1,6 +1,6 @@
 """From elastic intensities to residuals: halo, scales, background and outliers, with their derivatives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,9 +11,11 @@ from rltphase.phasing.fit.observations import Observations, root
 
 DETECTOR_FIELDS = ("scale", "disc_scale", "background", "halo")
 """The refined fields of the instrument that act after the crystal."""
-TILT_SCALE_STEPS = 20
-"""The most Gauss-Newton steps for each tilt's scale. Three suffice unless outliers are weighed down."""
-TILT_SCALE_TOLERANCE = 1e-6
+SCALE_STEPS = 20
+"""The most Gauss-Newton steps for the scales of tilts or discs. Three suffice unless outliers are weighed down."""
+TILT_SCALE_TOLERANCE, DISC_SCALE_TOLERANCE = 1e-6, 1e-3
+LEAST_SPOT_SHARE = 0.1
+"""Of a disc's intensity, what is never put down to background. Else a disc that fits badly would cease to pull."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +48,38 @@ class Detector:
     def read(self, rows: IntArray, elastic: FloatArray) -> Reading:
         """Compare ``elastic`` (rows, discs), as fractions of the incident beam, with the data at these tilts."""
         data, instrument = self.observations, self.instrument
-        spots = elastic if instrument.halo is None else elastic + instrument.halo[0] * (elastic @ self._fading)
-        signal = self._gain * spots
+        signal = self._gain * self._spots(elastic)
         unscaled = signal if instrument.background is None else signal + instrument.background
         tilt_scale = self._tilt_scales(rows, unscaled) if instrument.tilt_scale else np.ones((len(rows), 1))
         predicted = tilt_scale * unscaled
         value, slope = root(predicted, data.floor)
         weight = data.weight[rows]
         return Reading(elastic, signal, tilt_scale, predicted, weight * (value - data.target[rows]), weight * slope)
+
+    def matched(self, elastic: FloatArray) -> Instrument:
+        """The instrument with the scale and any background of each disc that suit ``elastic`` (tilts, discs) best.
+
+        A descent would need dozens of propagations for these, since each scale is tied to its disc's amplitude.
+        """
+        data, instrument, rows = self.observations, self.instrument, np.arange(len(elastic))
+        spots, seen, free = self._spots(elastic), data.weight > 0, instrument.background is not None
+        even = _column_ratio(abs(data.intensity) * seen, spots * seen)
+        # The first step is linearised at the data, and so needs no start.
+        pivot, (value, slope), dose, trust, gain = data.intensity, root(data.intensity, data.floor), 1.0, 1.0, 0.0
+        for _ in range(SCALE_STEPS):
+            wanted, weight = (pivot + (data.target - value) / slope) / dose, trust * (data.weight * slope * dose) ** 2
+            mean_spots, mean_wanted = (free * _column_ratio(weight * table, weight) for table in (spots, wanted))
+            centred, last = spots - mean_spots, gain
+            gain = np.maximum(_column_ratio(weight * centred * wanted, weight * centred**2), LEAST_SPOT_SHARE * even)
+            gain = np.where(gain > 0, gain, self._gain)
+            background = mean_wanted - gain * mean_spots if free else None
+            instrument = replace(instrument, disc_scale=gain / (instrument.scale or 1.0), background=background)
+            if abs(last / gain - 1).max() < DISC_SCALE_TOLERANCE:
+                break
+            reading = Detector(data, instrument, self._log_distance).read(rows, elastic)
+            pivot, dose, trust = reading.predicted, reading.tilt_scale + 1e-30, self.penalty(reading.residual)[1]
+            value, slope = root(pivot, data.floor)
+        return instrument
 
     def penalty(self, residual: FloatArray) -> tuple[FloatArray, FloatArray]:
         return pseudo_huber(residual, self.instrument.outliers)
@@ -80,11 +106,15 @@ class Detector:
         by_field["halo"] = np.column_stack([(part * reading.elastic).sum(axis=1) for part in (spread, by_power)])
         return d_spots + instrument.halo[0] * spread, by_field
 
+    def _spots(self, elastic: FloatArray) -> FloatArray:
+        halo = self.instrument.halo
+        return elastic if halo is None else elastic + halo[0] * (elastic @ self._fading)
+
     def _tilt_scales(self, rows: IntArray, unscaled: FloatArray) -> FloatArray:
         data = self.observations
         weight, target = data.weight[rows], data.target[rows]
         scale = _row_ratio(weight * abs(data.intensity[rows]), weight * abs(unscaled))
-        for _ in range(TILT_SCALE_STEPS):
+        for _ in range(SCALE_STEPS):
             value, slope = root(scale * unscaled, data.floor)
             residual, along = weight * (value - target), weight * slope * scale * unscaled
             weighted = along * self.penalty(residual)[1]
@@ -114,3 +144,8 @@ def log_distances(dataset: Dataset) -> FloatArray:
 def _row_ratio(numerator: FloatArray, denominator: FloatArray) -> FloatArray:
     """(rows, 1): the ratio of the rows' sums; zero for a tilt with no measurement."""
     return numerator.sum(axis=1, keepdims=True) / (denominator.sum(axis=1, keepdims=True) + 1e-300)
+
+
+def _column_ratio(numerator: FloatArray, denominator: FloatArray) -> FloatArray:
+    """(discs,): the same for the columns."""
+    return _row_ratio(numerator.T, denominator.T)[:, 0]

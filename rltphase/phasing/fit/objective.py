@@ -1,6 +1,7 @@
 """The misfit between exact dynamical intensities and the data, with its gradient and Gauss-Newton matrix."""
 
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from typing import TypeAlias
 
 import gemmi
@@ -11,7 +12,7 @@ from rltphase.data.dataset import Dataset
 from rltphase.phasing.fit.accuracy import COARSEST, FINEST, propagator_of
 from rltphase.phasing.fit.blur import BlurGrid
 from rltphase.phasing.fit.detector import DETECTOR_FIELDS, Detector, Reading, log_distances
-from rltphase.phasing.fit.instrument import Part
+from rltphase.phasing.fit.instrument import Instrument, Part
 from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.observations import Observations
 from rltphase.phasing.fit.parameters import Parameters
@@ -29,6 +30,7 @@ class Objective:
 
     accuracy : the propagator's tolerance.
     hold : blocks of ``Parameters`` to keep fixed, such as ``"thickness"``.
+    match_discs : if each disc has a scale, solve for it and the background at each call (variable projection).
     """
 
     def __init__(
@@ -38,6 +40,7 @@ class Objective:
         group: gemmi.SpaceGroup | None = None,
         accuracy: float = FINEST,
         hold: Collection[str] = (),
+        match_discs: bool = False,
     ) -> None:
         self.dataset = dataset
         self.observations = Observations.of(dataset)
@@ -49,18 +52,24 @@ class Objective:
         self._blur = None if blur is None else BlurGrid(dataset.tilt_mrad, blur)
         if fit.instrument.scale is None:
             fit = fit.with_instrument(scale=self._matching_scale(fit))
+        self._matching = match_discs and fit.instrument.disc_scale is not None
+        self._matched: dict[bytes, Instrument] = {}
+        hold = (*hold, "disc_scale", "background") if self._matching else hold
         self.parameters = Parameters(dataset, fit, group, self._propagator.hkl, hold)
         self.start = self.parameters.start
 
     def fit(self, x: FloatArray) -> Fit:
         """What ``x`` stands for, without its loss."""
-        return self.parameters.fit(x)
+        fit = self.parameters.fit(x)
+        return replace(fit, instrument=self._matched.get(x.tobytes(), fit.instrument))
 
     def __call__(self, x: FloatArray) -> tuple[float, FloatArray]:
         """The loss and its gradient."""
         fit = self.fit(x)
-        sharp = self._blur is None and fit.instrument.bend_mrad is None
-        value, gradient = self._sharp(fit, self._loss, self._propagator) if sharp else self._smeared(fit)
+        if self._blur is None and fit.instrument.bend_mrad is None and not self._matching:
+            value, gradient = self._sharp(fit, self._loss, self._propagator)
+        else:
+            value, gradient = self._mixed(x)
         return value / self.observations.count, gradient[0] / self.observations.count
 
     def read(self, x: FloatArray) -> Reading:
@@ -135,15 +144,18 @@ class Objective:
         value, by_crystal = self._through_crystal(propagator, fit, fit.instrument.unbent(), tilts, loss, per_tilt)
         return value, by_crystal + self.parameters.pack(by_field, per_tilt=per_tilt)
 
-    def _smeared(self, fit: Fit) -> tuple[float, FloatArray]:
-        """Blur and bend mix tilts, so all go forward before any goes back."""
-        detector, instrument = self._detector(fit), fit.instrument
+    def _mixed(self, x: FloatArray) -> tuple[float, FloatArray]:
+        """Blur, bend and the scales of the discs mix tilts, so all go forward before any goes back."""
+        fit = self.fit(x)
+        instrument = fit.instrument
         nodes = self.dataset.tilt_mrad if self._blur is None else self._blur.nodes
         elastic = sharp = self._averaged(fit, nodes)
         if self._blur is not None and instrument.blur_mrad is not None:
             blur, blur_slope = self._blur.matrices(instrument.blur_mrad)
             elastic = blur @ sharp
-        every = np.arange(len(elastic))
+        if self._matching:
+            self._matched[x.tobytes()] = self._detector(fit).matched(elastic)
+        detector, every = self._detector(self.fit(x)), np.arange(len(elastic))
         reading = detector.read(every, elastic)
         value, by_residual = self._loss(detector, every, reading)
         by_sharp, by_field = detector.pull_back(reading, by_residual)

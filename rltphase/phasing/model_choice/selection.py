@@ -113,7 +113,7 @@ class ModelChoice:
         return None
 
     def _drop_effect(self, fit: Fit) -> Fit | None:
-        """An effect that a route assumed, or that stood in for a later one, must pass the same test."""
+        """An effect that a route assumed, or that stood in for a later one, goes if it no longer helps."""
         for name in fit.effects:
             if (
                 name != "tilt_correction"
@@ -121,7 +121,10 @@ class ModelChoice:
                 and not self._validation.budget.exhausted
             ):
                 simple = self._validation.refine(replace(fit.without(name), loss=fit.loss), target=fit.loss)
-                if not self.decided(name, simple, fit, self._helps(name, fit, simple)):
+                # Dropping it calls for a new ranking, so one that gives up no information need only keep its promise.
+                losses = [self._validation.held_out_loss(entry) for entry in (fit, simple)]
+                useful = name not in SCALES and losses[1] - losses[0] > max(LEAST_PROMISE * losses[1], TRUNCATION_LOSS)
+                if not self.decided(name, simple, fit, useful or self._helps(name, fit, simple)):
                     self._tried_at[name] = simple.loss
                     return simple
         return None

@@ -12,7 +12,7 @@ from rltphase.base.options import OptionGroup, option
 from rltphase.data.dataset import Dataset
 from rltphase.phasing.candidates import Candidate
 from rltphase.phasing.estimate.kinematic import THIN_LIMIT_NM, KinematicFit, fit_kinematic
-from rltphase.phasing.estimate.tails import greatest_thickness
+from rltphase.phasing.estimate.tails import usual_thickness
 from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.observations import POOR_FIT, Observations
 from rltphase.phasing.fit.settings import RefineSettings
@@ -26,9 +26,12 @@ logger = logging.getLogger(__name__)
 LEAST_MATCH = 0.15
 """If not a tenth of the discs match their kinematic curves this well, one round is enough to show a poor fit."""
 PLAIN_STARTS = 12
-"""The wedge joins once the plain search has made this many starts, or has ended, and still fits badly."""
+"""The wedge joins once the plain search has made this many starts, or has ended, and still fits badly. Data that show
+a background or scales are seldom sharp, and there it waits for one round only."""
+LEADERS = 3
+"""The best minima of the plain search, which become candidates however they fit and however few starts met them."""
 WEDGE_SPREAD = 0.6
-WEDGE_RANGE = np.array([0.45, 1.6])
+WEDGE_RANGE = np.array([0.45, 2.0])
 """Multiples of the wedge's mean thickness, among which the true one is sought."""
 
 
@@ -59,6 +62,18 @@ class WedgeSearch(Multistart):
     def view(self) -> Dataset:
         return self._starts.quiet(OWN_TILTS, 1.0)
 
+    def slabs(self, dataset: Dataset, settings: RefineSettings) -> list[Candidate]:
+        """Flat slabs at the thicknesses that suit the best minimum, and at the one that best suits the runner-up."""
+        budget, found = self._template.budget, list[Candidate]()
+        for minimum in list(self.minima)[: 1 if budget.exhausted else 2]:
+            flat = (minimum.fit if found or budget.exhausted else self.widened()).without("thickness_spread")
+            peaks = with_blurs(
+                dataset, thickness_peaks(dataset, flat, flat.thickness_nm * WEDGE_RANGE), settings, budget
+            )
+            starts = frozenset(-1 - number for number in minimum.starts)
+            found += [Candidate(slab, "wedge", starts) for slab in (peaks[:1] if found else peaks)]
+        return found
+
 
 def search_slabs(
     dataset: Dataset,
@@ -84,6 +99,7 @@ def search_slabs(
     template, data = Job([], starts.common, group, budget), Observations.of(starts.common)
     plain = Multistart(starts, template, settings.max_starts, settings.agreeing_starts)
     searches, reported = [plain], ""
+    patience = STARTS_PER_ROUND if starts.instrument.effects else PLAIN_STARTS
 
     def unexplained(fit: Fit) -> float:
         return data.unexplained(fit.loss * data.count, starts.common.diffracted)
@@ -97,20 +113,24 @@ def search_slabs(
             logger.info("%s", reported := line)
         if budget.exhausted or (hopeless and plain.started >= min(STARTS_PER_ROUND, settings.max_starts)):
             break
-        if starts.thin or not (search.finished or (searches == [plain] and plain.started >= PLAIN_STARTS)):
+        if starts.thin or not (search.finished or (searches == [plain] and plain.started >= patience)):
             continue
         convincing = unexplained(search.widened()) < POOR_FIT / 2
         if convincing and search.finished:
             break
         if not convincing and searches == [plain]:
-            thickness_nm = kinematic.thickness_nm if thickness_known else greatest_thickness(dataset, kinematic)
-            searches.append(WedgeSearch(starts, template, settings, thickness_nm))
+            thickness_nm = kinematic.thickness_nm if thickness_known else usual_thickness(dataset, kinematic)
+            scaled = starts.with_disc_scales(kinematic) if refinement.chosen_effects is None else starts
+            searches.append(WedgeSearch(scaled, template, settings, thickness_nm))
 
-    found = [entry for rank, entry in enumerate(plain.minima) if rank < 2 or unexplained(entry.fit) < POOR_FIT]
+    # In a thick crystal each start that fails ends somewhere else, and those ends are no solutions.
+    found = [
+        entry
+        for rank, entry in enumerate(plain.minima)
+        if rank < LEADERS or (unexplained(entry.fit) < POOR_FIT and (starts.thin or len(entry.starts) > 1))
+    ]
     if not (starts.thin or hopeless or budget.exhausted):
         found[0].fit = plain.widened()
-    for wedge in (search for search in searches[1:] if len(search.minima)):
-        flat = (wedge.minima.best.fit if budget.exhausted else wedge.widened()).without("thickness_spread")
-        slabs = with_blurs(dataset, thickness_peaks(dataset, flat, flat.thickness_nm * WEDGE_RANGE), refinement, budget)
-        found += [Candidate(slab, "wedge", frozenset(-1 - n for n in wedge.minima.best.starts)) for slab in slabs]
+    for search in searches:
+        found += search.slabs(dataset, refinement) if isinstance(search, WedgeSearch) else []
     return found, sum(search.started for search in searches)

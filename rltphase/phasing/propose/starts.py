@@ -1,6 +1,7 @@
 """What the slab search's starts are made of: amplitudes, thicknesses and the tilts that each descent looks at."""
 
 import math
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -55,6 +56,17 @@ class Starts:
         self.instrument = with_initial_effects(dataset, plain.with_factors(self.amplitudes[0]), settings).instrument
         # Tails alone cannot tell the scale from the size of the factors.
         self.hold = ("scale",) if kinematic.scale_measured else ()
+
+    def with_disc_scales(self, kinematic: KinematicFit) -> "Starts":
+        """Starts that leave each disc a scale and a background, for data that may have been scaled without a sign."""
+        other, discs = copy(self), len(self._dataset.hkl)
+        if self.instrument.disc_scale is None:
+            guesses = [atom_like_amplitudes(self._dataset, kinematic, strongest) for strongest in STRONGEST_U]
+            other.amplitudes = [guesses[0], self.amplitudes[0], *guesses[:0:-1]]
+        other.instrument = Instrument(
+            scale=self.instrument.scale, disc_scale=np.ones(discs), background=np.zeros(discs)
+        )
+        return other
 
     def fresh(self, number: int) -> Fit:
         estimate, kind = self.amplitudes[number % len(self.amplitudes)], START_KINDS[number % len(START_KINDS)]
