@@ -21,6 +21,8 @@ logger = logging.getLogger(__name__)
 MOVES = ("signs", "peaks", "columns", "thickness", "shake", "extrapolate")
 CLOSE = 20
 """A step of beams can divide a thin crystal's loss by this, so a descent with fewer is given up only beyond it."""
+WELL_ABOVE = 3
+"""Times the noise. True thick crystals mostly end below this, the rest of their loss being beams and absorption."""
 MOST_STARTS = 6
 """A move is made in as many of its ways as are cheap together, up to this many, and in one at least."""
 MOST_ROUNDS, GAIN = 8, 0.95
@@ -48,7 +50,7 @@ def choose_and_rank(
         ranking.rank()
         ranking.adopt(choice.with_effects(candidates.best.fit))
         loss = candidates.best.fit.score
-        if not (validation.at_noise(candidates.best.fit) or validation.budget.exhausted):
+        if not (ranking.settled() or validation.budget.exhausted):
             search_on()
             ranking.move_on()
             ranking.rank()
@@ -91,8 +93,23 @@ class _Ranking:
             logger.info("Ranked %d candidates: %s", len(candidates), report)
         self._reported = report
 
+    def settled(self) -> bool:
+        """Whether the best leaves too little for it to be a false minimum.
+
+        In a thin crystal that takes the noise itself. In a thick one all false minima leave losses of one order, which
+        the twin shows.
+        """
+        validation, (best, *rivals) = self._validation, (candidate.fit for candidate in self._candidates)
+        data = validation.fitted
+        strength = data.geometry.path_length(best.thickness_nm) * np.linalg.norm(best.factors.at(data.hkl))
+        false = min((validation.excess(fit) for fit in rivals if not self._candidates.alike(fit, best)), default=0.0)
+        near_noise = not 0 < WELL_ABOVE * validation.noise < best.loss
+        return validation.at_noise(best) or bool(
+            strength > 1 and near_noise and false > CLOSE * validation.excess(best)
+        )
+
     def move_on(self) -> None:
-        """Try each move that the best candidate has not yet withstood, until one fits to the noise.
+        """Try each move that the best candidate has not yet withstood, until the best is settled.
 
         The factors beyond the discs have false minima of their own, in which a rival may be caught. So where that is
         cheap, the nearest ones begin those afresh too.
@@ -102,7 +119,7 @@ class _Ranking:
         for name in MOVES:
             self.rank()
             for parent in list(candidates)[: count if name == "extrapolate" else 1]:
-                if validation.budget.exhausted or validation.at_noise(candidates.best.fit):
+                if validation.budget.exhausted or self.settled():
                     break
                 if parent.first_time(name):
                     for start in most_promising(validation.fitted, self._moves.starts(name, parent.fit, count), count):

@@ -13,6 +13,7 @@ from rltphase.phasing.candidates import Candidates
 from rltphase.phasing.estimate.initial_effects import with_initial_effects
 from rltphase.phasing.fit.cross_validation import CrossValidation
 from rltphase.phasing.fit.model import Fit
+from rltphase.phasing.fit.observations import FAIR_FIT
 from rltphase.phasing.propose.slab import PLAIN_STARTS, search_slabs
 from rltphase.phasing.propose.stacked import refine_stacked, solve_stacked
 from rltphase.phasing.propose.start import starting_fits
@@ -128,7 +129,7 @@ class Routes:
         if self.budget.exhausted and self.proposal.first is not None:
             self.proposal.complete = False
             return
-        found, self.proposal.starts = search_slabs(
+        found, lone, self.proposal.starts = search_slabs(
             task.dataset,
             task.kinematic,
             task.group,
@@ -142,6 +143,9 @@ class Routes:
         self.proposal.complete = not self.budget.exhausted
         for entry in found:
             self._enter([entry.fit], entry.source, entry.starts, hold=() if entry.source == "wedge" else None)
+        if self.validation.unexplained(self.proposal.candidates.best.fit) > FAIR_FIT:
+            for entry in lone:
+                self._enter([entry.fit], entry.source, entry.starts)
         if self.proposal.thin is None:
             self.proposal.first = self.proposal.candidates.best.fit
 

@@ -108,7 +108,7 @@ def test_clean_data_get_no_effect_and_no_further_beams(dose):
 
 def test_a_start_with_further_beams_gives_them_up_if_the_data_lack_them():
     start = Fit(STRUCTURE.factors(ZoneLattice.of_zone(GEOMETRY).within(1.5)[1:]), THICKNESS_NM, reach=1.3)
-    weak = dataset_of(fractions(thickness_nm=4.0), DOSE)
+    weak = dataset_of(fractions(thickness_nm=4.0), 1e6)
     best = ranked(weak, [replace(start, thickness_nm=4.0)])[0]
     assert best.reach < 1.1
     assert r_complex(best) < 0.01
@@ -219,7 +219,7 @@ def test_the_search_goes_on_only_while_the_loss_is_above_the_noise():
 
 
 def test_the_twin_of_a_thin_crystal_loses_once_the_model_has_further_beams():
-    lattice, discs = ZoneLattice.of_zone(GEOMETRY), DISCS[:9]
+    lattice, discs = ZoneLattice.of_zone(GEOMETRY), DISCS[:13]
     factors = STRUCTURE.factors(lattice.within(2.4)[1:])
     intensity = bloch_intensities(GEOMETRY, factors, lattice.within(1.2), TILTS, 3.0)[:, : len(discs)]
     dataset = Dataset(GEOMETRY, discs, TILTS, np.random.default_rng(0).poisson(1e6 * intensity).astype(float))

@@ -16,6 +16,8 @@ ROUGH_LOSS = 5e-5
 """Five times the most that missing beams and Laue zones left in multislice data. Beyond it a fit is rough."""
 POOR_FIT = 0.4
 """A fit that leaves more of the rocking curves' variation than this does not describe them."""
+FAIR_FIT = 0.2
+"""The false minima of thick crystals mostly leave more than this, and the true one less even in a plain model."""
 COUNT_FLOOR = 2.0
 """The least ε for counts, from which the square root's bias is small enough to correct to first order."""
 

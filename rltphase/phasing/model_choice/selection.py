@@ -19,8 +19,9 @@ TRUNCATION_LOSS = 1e-5
 """The most that missing beams and Laue zones left in multislice data. A false effect can absorb a part of that."""
 SCALES = ("disc_scale", "tilt_scale")
 """These give up information, so they must win by the margin that a solution must."""
-LEAST_PROMISE = 0.02
-"""The share of the loss that an effect must promise, before anything is refined, to be worth a trial."""
+LEAST_PROMISE, LEAST_COSTLY_PROMISE = 0.02, 0.05
+"""The share of the loss that an effect must promise, before anything is refined, to be worth a trial. Blur, bend and
+wedge promise up to 0.04 on data that have none, since they also smooth the model's own errors."""
 RETRY = 0.7
 """A step is tried again once the loss has fallen to this share of what it was."""
 MOST_SECONDS = 4.0
@@ -104,7 +105,8 @@ class ModelChoice:
         logger.debug("promised gains: %s", {name: round(proposal.gain, 3) for name, proposal in proposals.items()})
         for name, proposal in sorted(proposals.items(), key=lambda item: -item[1].gain):
             self._tried_at[name] = fit.loss
-            promising = proposal.gain > LEAST_PROMISE and not self._validation.budget.exhausted
+            least = LEAST_COSTLY_PROMISE if name in COSTLY_EFFECTS else LEAST_PROMISE
+            promising = proposal.gain > least and not self._validation.budget.exhausted
             if promising and self.affordable(name, proposal.fit, f"--effects {name}"):
                 trial = self._validation.refine(replace(proposal.fit, loss=fit.loss))
                 if kept := self.decided(name, fit, trial, self._helps(name, trial, fit)):

@@ -14,7 +14,7 @@ from rltphase.phasing.candidates import Candidate
 from rltphase.phasing.estimate.kinematic import THIN_LIMIT_NM, KinematicFit, fit_kinematic
 from rltphase.phasing.estimate.tails import usual_thickness
 from rltphase.phasing.fit.model import Fit
-from rltphase.phasing.fit.observations import POOR_FIT, Observations
+from rltphase.phasing.fit.observations import FAIR_FIT, POOR_FIT, Observations
 from rltphase.phasing.fit.settings import RefineSettings
 from rltphase.phasing.propose.multistart import MOVES, STARTS_PER_ROUND, Job, Multistart
 from rltphase.phasing.propose.starts import OWN_TILTS, Starts
@@ -86,8 +86,10 @@ def search_slabs(
     seed: int = 0,
     budget: Budget | None = None,
     map: Map = map,
-) -> tuple[list[Candidate], int]:
-    """The minima that describe the data at all, the most promising first; and the number of starts made.
+) -> tuple[list[Candidate], list[Candidate], int]:
+    """The minima that describe the data at all, the most promising first; the lone ones; and the starts made.
+
+    In a thick crystal each start that fails ends at a lone minimum of its own. Those matter only if nothing fits well.
 
     map : runs a round's descents, in any process. The result does not depend on it.
     """
@@ -99,7 +101,7 @@ def search_slabs(
     template, data = Job([], starts.common, group, budget), Observations.of(starts.common)
     plain = Multistart(starts, template, settings.max_starts, settings.agreeing_starts)
     searches, reported = [plain], ""
-    patience = STARTS_PER_ROUND if starts.instrument.effects else PLAIN_STARTS
+    patience = STARTS_PER_ROUND if {"background", "disc_scale"} & set(starts.instrument.effects) else PLAIN_STARTS
 
     def unexplained(fit: Fit) -> float:
         return data.unexplained(fit.loss * data.count, starts.common.diffracted)
@@ -115,7 +117,7 @@ def search_slabs(
             break
         if starts.thin or not (search.finished or (searches == [plain] and plain.started >= patience)):
             continue
-        convincing = unexplained(search.widened()) < POOR_FIT / 2
+        convincing = unexplained(search.widened()) < FAIR_FIT
         if convincing and search.finished:
             break
         if not convincing and searches == [plain]:
@@ -123,14 +125,11 @@ def search_slabs(
             scaled = starts.with_disc_scales(kinematic) if refinement.chosen_effects is None else starts
             searches.append(WedgeSearch(scaled, template, settings, thickness_nm))
 
-    # In a thick crystal each start that fails ends somewhere else, and those ends are no solutions.
-    found = [
-        entry
-        for rank, entry in enumerate(plain.minima)
-        if rank < LEADERS or (unexplained(entry.fit) < POOR_FIT and (starts.thin or len(entry.starts) > 1))
-    ]
+    fair = [entry for entry in list(plain.minima)[LEADERS:] if unexplained(entry.fit) < POOR_FIT]
+    lone = [entry for entry in fair if not starts.thin and len(entry.starts) < 2]
+    found = [*list(plain.minima)[:LEADERS], *(entry for entry in fair if entry not in lone)]
     if not (starts.thin or hopeless or budget.exhausted):
         found[0].fit = plain.widened()
     for search in searches:
         found += search.slabs(dataset, refinement) if isinstance(search, WedgeSearch) else []
-    return found, sum(search.started for search in searches)
+    return found, lone, sum(search.started for search in searches)

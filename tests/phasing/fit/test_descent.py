@@ -30,6 +30,16 @@ def test_twenty_evaluations_recover_factors_thickness_and_scale(seed):
     assert fit.instrument.scale == pytest.approx(37.5, rel=1e-3)
 
 
+def test_scales_and_backgrounds_of_the_discs_are_found_without_a_start_for_them():
+    rng = np.random.default_rng(0)
+    scales, levels = rng.lognormal(0, 1, len(DISCS)), rng.uniform(0, 2e-3, len(DISCS))
+    start = rough_start().with_instrument(disc_scale=np.ones(len(DISCS)), background=np.zeros(len(DISCS)))
+    fit = refine(dataset_of(scales * (fractions() + levels)), start, iterations=40)
+    assert r_complex(fit) < 2e-3
+    np.testing.assert_allclose(fit.instrument.scale * fit.instrument.disc_scale, scales, rtol=0.02)
+    np.testing.assert_allclose(fit.instrument.background / scales, levels, atol=1e-4)
+
+
 def test_gaps_and_a_missing_direct_beam_do_no_harm():
     intensity = 900 * fractions()[:, 1:]
     intensity[np.random.default_rng(0).random(intensity.shape) < 0.4] = np.nan

@@ -29,7 +29,9 @@ def few_random_moves(monkeypatch):
 
 def search(data, group=None, settings=None, **keywords):
     """The minima, and the number of starts."""
-    return search_slabs(data, fit_kinematic(data), group, settings or ThickSettings(), RefineSettings(), **keywords)
+    settings = settings or ThickSettings()
+    minima, _, starts = search_slabs(data, fit_kinematic(data), group, settings, RefineSettings(), **keywords)
+    return minima, starts
 
 
 def test_a_thin_sample_leaves_the_false_minimum_that_its_starts_share():
@@ -95,7 +97,7 @@ def test_data_without_bragg_lines_get_one_round_and_no_thickness_read_from_noise
     data = rocking_curves(20)
     data = replace(data, intensity=np.random.default_rng(0).permutation(data.intensity))
     kinematic = replace(fit_kinematic(data), thickness_nm=400.0)
-    minima, starts = search_slabs(data, kinematic, None, ThickSettings(), RefineSettings())
+    minima, _, starts = search_slabs(data, kinematic, None, ThickSettings(), RefineSettings())
     assert starts == 4
     assert minima[0].fit.thickness_nm < 40
 
