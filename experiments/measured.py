@@ -16,6 +16,8 @@ CASES = {
     "srtio3": ("srtio3_measured.npz", "srtio3_measured.truth.csv", False),
     "gaas_measured_start": ("felix/gaas_measured", "felix/gaas_measured/felix.cif", True),
     "gaas_simulated_start": ("felix/gaas_simulated", "felix/gaas_simulated/felix.cif", True),
+    "srtio3_short_start": ("felix/srtio3_short.npz", "felix/srtio3_short.cif", True),
+    "diamond_measured_start": ("felix/diamond_measured.npz", "felix/diamond_measured.cif", True),
     "gaas_measured": ("felix/gaas_measured", "felix/gaas_measured/felix.cif", False),
     "gaas_simulated": ("felix/gaas_simulated", "felix/gaas_simulated/felix.cif", False),
 }

@@ -42,7 +42,8 @@ def choose_and_rank(
     would bring in false effects. A loss that stays above the noise calls ``search_on``, and then moves from the best.
     """
     logger.info("Choosing the model, and ranking the candidates in it")
-    choice, ranking = ModelChoice(validation, settings), _Ranking(candidates, validation, seed)
+    choice = ModelChoice(validation, settings, known=candidates.best.source == "start")
+    ranking = _Ranking(candidates, validation, seed)
     ranking.adopt(choice.as_requested(candidates.best.fit), rank=settings.beam_reach is not None)
     for _ in range(MOST_ROUNDS):
         while wider := choice.other_beams(candidates.best.fit):

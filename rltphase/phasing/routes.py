@@ -14,6 +14,7 @@ from rltphase.phasing.estimate.initial_effects import with_initial_effects
 from rltphase.phasing.fit.cross_validation import CrossValidation
 from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.observations import FAIR_FIT
+from rltphase.phasing.model_choice.selection import ModelChoice
 from rltphase.phasing.propose.slab import PLAIN_STARTS, search_slabs
 from rltphase.phasing.propose.stacked import refine_stacked, solve_stacked
 from rltphase.phasing.propose.start import starting_fits
@@ -102,7 +103,8 @@ class Routes:
             task.dataset, task.known, task.group, settings.thickness_nm, settings.refinement, self.budget
         )
         if settings.refine:
-            self._enter(fits, "start", hold=("u", "u_absorptive"))
+            choice = ModelChoice(self.validation, settings.refinement)
+            self._enter(map(choice.for_known, fits), "start", hold=("u", "u_absorptive"))
         else:
             self.proposal.first = min(fits, key=lambda fit: self.validation.validated(fit).loss)
 

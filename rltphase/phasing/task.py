@@ -60,6 +60,6 @@ def estimate(data: Dataset, settings: Settings, *, for_series: bool = False) -> 
     logger.info("Kinematic fit of %d discs: %.4g nm", len(data.hkl), kinematic.thickness_nm)
     if grid is not None and len(grid) > views.MAX_TILTS:
         side = pixels.binning(data, grid, settings.thickness_nm or greatest_thickness(data.zero_layer(), kinematic))
-        logger.info("Binning: %d × %d pixels, which leaves the fringes whole", side, side)
+        logger.info("Binning: %s, to leave the fringes whole", f"{side} × {side} pixels" if side > 1 else "none")
         dataset, corrections["binning"] = data if side == 1 else pixels.binned(data, grid, side), side
     return Task(data, dataset, kinematic, group, known, settings, corrections)

@@ -42,7 +42,7 @@ def test_data_of_unknown_noise_can_be_solved_on_their_agreement():
 
 
 @pytest.mark.parametrize(
-    ("image", "name", "dose"), [(Fit.twin, "the twin", 2e5), (Fit.inverted, "the inverted crystal", 4e4)]
+    ("image", "name", "dose"), [(Fit.twin, "the twin", 2e5), (Fit.inverted, "the inverted crystal", 1e5)]
 )
 def test_an_image_that_the_dose_cannot_tell_is_named_with_the_remedy(image, name, dose):
     fits = [Fit(TRUTH, 1), image(Fit(TRUTH, 1))]

@@ -9,6 +9,7 @@ from scipy import ndimage, sparse
 
 from rltphase.base.arrays import IntArray
 from rltphase.data.dataset import Dataset
+from rltphase.phasing.fit.blur import fringe_period_mrad
 
 logger = logging.getLogger(__name__)
 
@@ -48,11 +49,6 @@ def without_blanks(dataset: Dataset, pixels: IntArray) -> Dataset:
         return dataset
     logger.info("%.2g %% of the pixels lie in areas of exact zeros, and are taken as unmeasured", 100 * blank.mean())
     return replace(dataset, intensity=np.where(blank, np.nan, dataset.intensity))
-
-
-def fringe_period_mrad(dataset: Dataset, thickness_nm: float) -> float:
-    """1 / (g t), for a typical disc."""
-    return float(100 / (np.sqrt(np.mean(dataset.geometry.g_length(dataset.hkl) ** 2)) * thickness_nm))
 
 
 def binning(dataset: Dataset, pixels: IntArray, thickness_nm: float) -> int:

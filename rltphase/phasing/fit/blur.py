@@ -4,21 +4,37 @@ import numpy as np
 from scipy import sparse
 
 from rltphase.base.arrays import FloatArray
+from rltphase.data.dataset import Dataset
 
-SPACING = 1.45
-"""The grid's step in standard deviations: only fringes that the blur damps 10⁴-fold can alias to a constant."""
+SPACINGS = (0.6, 1.45)
+"""The grid's least and greatest step, in standard deviations. The least bounds the work, at 46 nodes for a tilt."""
+FRINGE_SHARE = 0.8
+"""Between those, the step is this share of the fringe period. Fringes as fine as the grid would pass it undamped."""
 RADIUS = 2.3
 """How far a measurement reaches, in standard deviations: 93 % of the Gaussian."""
-NODES_PER_TILT = np.pi * (RADIUS / SPACING) ** 2
-"""For tilts too far apart to share any."""
+FEWEST_NODES = np.pi * (RADIUS / SPACINGS[1]) ** 2
+
+
+def fringe_period_mrad(dataset: Dataset, thickness_nm: float) -> float:
+    """1 / (g t), for a typical disc."""
+    return float(100 / (np.sqrt(np.mean(dataset.geometry.g_length(dataset.hkl) ** 2)) * thickness_nm))
+
+
+def nodes_per_tilt(dataset: Dataset, blur_mrad: float | None, thickness_nm: float) -> float:
+    """For tilts too far apart to share any."""
+    return 1.0 if blur_mrad is None else np.pi * (RADIUS / _spacing(dataset, blur_mrad, thickness_nm)) ** 2
+
+
+def _spacing(dataset: Dataset, blur_mrad: float, thickness_nm: float) -> float:
+    return float(np.clip(FRINGE_SHARE * fringe_period_mrad(dataset, thickness_nm) / blur_mrad, *SPACINGS))
 
 
 class BlurGrid:
-    """The tilts to propagate, ``nodes`` (nodes, 2) in mrad, for a blur of about ``blur_mrad``."""
+    """The tilts to propagate, ``nodes`` (nodes, 2) in mrad, for about this blur and thickness."""
 
-    def __init__(self, tilt_mrad: FloatArray, blur_mrad: float) -> None:
-        step = SPACING * blur_mrad
-        span = np.arange(-int(RADIUS / SPACING + 0.5), int(RADIUS / SPACING + 0.5) + 1)
+    def __init__(self, dataset: Dataset, blur_mrad: float, thickness_nm: float) -> None:
+        tilt_mrad, spacing = dataset.tilt_mrad, _spacing(dataset, blur_mrad, thickness_nm)
+        step, span = spacing * blur_mrad, np.arange(-int(RADIUS / spacing + 0.5), int(RADIUS / spacing + 0.5) + 1)
         offsets = np.stack(np.meshgrid(span, span), axis=-1).reshape(-1, 2)
         cells = np.rint(tilt_mrad / step).astype(np.int64)[:, None] + offsets
         squared = ((cells * step - tilt_mrad[:, None]) ** 2).sum(axis=-1)

@@ -49,7 +49,7 @@ class Objective:
         self._sampler = propagator_of(dataset, fit.reach, COARSEST, fit.laue)  # the sampled matrix is rough anyway
         self._residual = np.zeros_like(self.observations.target)
         blur = fit.instrument.blur_mrad
-        self._blur = None if blur is None else BlurGrid(dataset.tilt_mrad, blur)
+        self._blur = None if blur is None else BlurGrid(dataset, blur, fit.thickness_nm)
         if fit.instrument.scale is None:
             fit = fit.with_instrument(scale=self._matching_scale(fit))
         self._matching = match_discs and fit.instrument.disc_scale is not None

@@ -9,7 +9,7 @@ from rltphase.base.arrays import FloatArray
 from rltphase.base.budget import Budget
 from rltphase.data.dataset import Dataset
 from rltphase.phasing.fit.accuracy import accuracy_for
-from rltphase.phasing.fit.blur import NODES_PER_TILT, BlurGrid
+from rltphase.phasing.fit.blur import BlurGrid, nodes_per_tilt
 from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.objective import Objective
 from rltphase.phasing.fit.sampling import patches, seconds_per_step, shuffled_tilts
@@ -31,8 +31,9 @@ def predict(dataset: Dataset, fit: Fit, budget: Budget | None = None) -> FloatAr
     accuracy = accuracy_for(dataset.select_tilts(order[:1000]), fit)
     size = max(16, int(CHUNK_SECONDS * len(sample.tilt_mrad) / seconds_per_step(sample, fit)))
     chunks = np.array_split(order, math.ceil(len(order) / size))
-    if fit.instrument.blur_mrad is not None and len(chunks) > SCATTERED:
-        share = len(BlurGrid(dataset.tilt_mrad, fit.instrument.blur_mrad).nodes) / (NODES_PER_TILT * tilts)
+    if (blur := fit.instrument.blur_mrad) is not None and len(chunks) > SCATTERED:
+        unshared = tilts * nodes_per_tilt(dataset, blur, fit.thickness_nm)
+        share = len(BlurGrid(dataset, blur, fit.thickness_nm).nodes) / unshared
         patch = patches(dataset.tilt_mrad, math.ceil(share * len(chunks)))
         chunks = chunks[:SCATTERED] + [np.flatnonzero(patch == label) for label in rng.permutation(np.unique(patch))]
     for done, rows in enumerate(chunks[: round(MOST_SECONDS / CHUNK_SECONDS)]):

@@ -6,7 +6,7 @@ import numpy as np
 
 from rltphase.base.arrays import FloatArray, IntArray
 from rltphase.data.dataset import Dataset
-from rltphase.phasing.fit.blur import NODES_PER_TILT
+from rltphase.phasing.fit.blur import nodes_per_tilt
 from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.parameters import beams_of
 
@@ -39,7 +39,7 @@ def seconds_per_step(dataset: Dataset, fit: Fit) -> float:
     spread = np.ptp(dataset.geometry.excitation_errors(beams, tilts), axis=1).mean()
     length = dataset.geometry.path_length(fit.thickness_nm)
     products = sum(10 + length * part.ratios.max() * spread / 2 for part in instrument.parts())
-    nodes = len(dataset.tilt_mrad) * (1 if instrument.blur_mrad is None else NODES_PER_TILT)
+    nodes = len(dataset.tilt_mrad) * nodes_per_tilt(dataset, instrument.blur_mrad, fit.thickness_nm)
     return float(nodes * products * len(beams) ** 2 / SECOND)
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from rltphase.base.arrays import FloatArray
 from rltphase.crystal.factors import StructureFactors
 from rltphase.data.dataset import Dataset
-from rltphase.phasing.estimate.pixels import fringe_period_mrad
 from rltphase.phasing.fit.accuracy import accuracy_for
+from rltphase.phasing.fit.blur import fringe_period_mrad
 from rltphase.phasing.fit.detector import Detector, log_distances
 from rltphase.phasing.fit.instrument import Instrument
 from rltphase.phasing.fit.model import Fit

@@ -29,9 +29,12 @@ MOST_SECONDS = 4.0
 
 
 class ModelChoice:
-    """gains : for each step that was tried, the share of the held-out loss that it removed."""
+    """known : whether the crystal was given. Its amplitudes then vouch for the scales that it shows.
+    gains : for each step that was tried, the share of the held-out loss that it removed.
+    """
 
-    def __init__(self, validation: CrossValidation, settings: RefineSettings) -> None:
+    def __init__(self, validation: CrossValidation, settings: RefineSettings, *, known: bool = False) -> None:
+        self._suspect = () if known else SCALES
         self._validation, self._settings, self._dataset = validation, settings, validation.fitted
         self._tried_at: dict[str, float] = {}
         self._loss = math.inf
@@ -48,6 +51,21 @@ class ModelChoice:
             elif effect in (chosen or ()) and not _has(fit, effect):
                 fit = Screen(self._dataset, self._validation.refine(fit)).propose(effect).fit
         return self._validation.refine(fit)
+
+    def for_known(self, fit: Fit) -> Fit:
+        """A known crystal as it stands, in a model that can be afforded and with the levels of the discs.
+
+        Its intensities show a scale or a background before any descent, which would spend the blur on them.
+        """
+        settings, validation = self._settings, self._validation
+        if settings.beam_reach is None and seconds_per_step(self._dataset, fit) > MOST_SECONDS:
+            fit = replace(fit, reach=LEAST_REACH)
+        fit = validation.validated(fit)
+        for name in ("disc_scale", "background") if settings.chosen_effects is None else ():
+            if name not in fit.effects and not validation.budget.exhausted:
+                trial = validation.validated(Screen(self._dataset, fit).propose(name).fit)
+                fit = trial if trial.loss < (1 - MARGIN / 2) * fit.loss else fit
+        return fit
 
     def other_beams(self, fit: Fit) -> Fit | None:
         """A validated ``fit`` refined with the next step of beams, if the data support that."""
@@ -125,7 +143,8 @@ class ModelChoice:
                 simple = self._validation.refine(replace(fit.without(name), loss=fit.loss), target=fit.loss)
                 # Dropping it calls for a new ranking, so one that gives up no information need only keep its promise.
                 losses = [self._validation.held_out_loss(entry) for entry in (fit, simple)]
-                useful = name not in SCALES and losses[1] - losses[0] > max(LEAST_PROMISE * losses[1], TRUNCATION_LOSS)
+                least = max(LEAST_PROMISE * losses[1], TRUNCATION_LOSS)
+                useful = name not in self._suspect and losses[1] - losses[0] > least
                 if not self.decided(name, simple, fit, useful or self._helps(name, fit, simple)):
                     self._tried_at[name] = simple.loss
                     return simple

@@ -7,9 +7,8 @@ import numpy as np
 from rltphase.base.arrays import FloatArray
 from rltphase.base.budget import Budget
 from rltphase.data.dataset import Dataset
-from rltphase.phasing.estimate.pixels import fringe_period_mrad
 from rltphase.phasing.fit.accuracy import COARSEST, propagator_of
-from rltphase.phasing.fit.blur import BlurGrid
+from rltphase.phasing.fit.blur import BlurGrid, fringe_period_mrad
 from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.prediction import disc_correlations
 from rltphase.phasing.fit.sampling import shuffled_tilts
@@ -22,8 +21,11 @@ TYPICAL_ABSORPTION = 0.05
 """U′/U in crystals. It is a start, and good enough to find the order of the fringes."""
 PEAKS = 2
 """Of the highest, and as many of the most prominent: a blur lowers the scan more, the thicker the slab."""
-BLURS = (0.15, 0.3, 0.6)
-"""In fringe periods. The first takes a third of the fringes' contrast, and the last leaves only those of low orders."""
+BLURS = (0.15, 0.3, 0.6, 1.2, 2.4)
+"""In fringe periods. The first takes a third of the fringes' contrast, and the last leaves only the broadest."""
+LEAST_GAIN = 0.1
+"""Of the missing correlation, for a step of blur: a wrong slab always gains a little from losing its fringes. A slab
+that leads with a blur goes on for as long as it gains at all."""
 
 
 def scan_thickness(dataset: Dataset, fit: Fit, thicknesses: FloatArray) -> FloatArray:
@@ -32,7 +34,7 @@ def scan_thickness(dataset: Dataset, fit: Fit, thicknesses: FloatArray) -> Float
     propagator = propagator_of(part, fit.reach, COARSEST)
     potential = propagator.potential(replace(fit.factors, u_absorptive=None))
     potential = potential * (1 + 1j * (instrument.absorption or TYPICAL_ABSORPTION))
-    grid = None if instrument.blur_mrad is None else BlurGrid(part.tilt_mrad, instrument.blur_mrad)
+    grid = None if instrument.blur_mrad is None else BlurGrid(part, instrument.blur_mrad, thicknesses.max())
     stack = propagator.intensities(
         potential, instrument.true_tilts(grid.nodes if grid else part.tilt_mrad), thicknesses
     )
@@ -65,13 +67,17 @@ def thickness_peaks(dataset: Dataset, fit: Fit, range_nm: FloatArray) -> list[Fi
 def with_blurs(dataset: Dataset, slabs: list[Fit], settings: RefineSettings, budget: Budget) -> list[Fit]:
     """Each slab with the blur that suits it, the best first. Without a blur, thin ones would always lead."""
     blurs = BLURS if settings.chosen_effects is None or "blur" in settings.chosen_effects else ()
-    scored = []
-    for slab in slabs:
-        score, period = correlation(dataset, slab), fringe_period_mrad(dataset, slab.thickness_nm)
-        for blurred in (slab.with_instrument(blur_mrad=blur * period) for blur in blurs):
-            # A wrong slab always gains a little from losing its fringes.
-            if budget.exhausted or 1 - (better := correlation(dataset, blurred)) > 0.9 * (1 - score):
-                break
-            slab, score = blurred, better
-        scored.append((score, slab))
-    return [slab for _, slab in sorted(scored, key=lambda pair: -pair[0])]
+
+    def blurred(score: float, slab: Fit, least_gain: float) -> tuple[float, Fit]:
+        for blur in np.array(blurs) * fringe_period_mrad(dataset, slab.thickness_nm):
+            if blur > (slab.instrument.blur_mrad or 0) and not budget.exhausted:
+                better = correlation(dataset, wider := slab.with_instrument(blur_mrad=blur))
+                if better - score <= least_gain * (1 - score):
+                    break
+                score, slab = better, wider
+        return score, slab
+
+    best, *others = sorted(
+        (blurred(correlation(dataset, slab), slab, LEAST_GAIN) for slab in slabs), key=lambda p: -p[0]
+    )
+    return [slab for _, slab in (blurred(*best, 0.0) if best[1].instrument.blur_mrad else best, *others)]

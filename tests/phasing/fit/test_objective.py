@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from rltphase.base.errors import InputError
 from rltphase.crystal.symmetry import find_space_group
-from rltphase.phasing.fit.blur import BlurGrid
+from rltphase.phasing.fit.blur import BlurGrid, fringe_period_mrad
 from rltphase.phasing.fit.instrument import Instrument
 from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.objective import Objective, misfit
@@ -124,9 +124,19 @@ def test_the_halo_falls_as_a_power_of_the_distance():
 @given(st.floats(0.05, 5), st.floats(0, 1.5), st.floats(0, np.pi))
 def test_the_blur_damps_a_wave_as_a_gaussian_does(blur_mrad, frequency, angle):
     wavevector = frequency / blur_mrad * np.array([np.cos(angle), np.sin(angle)])
-    grid = BlurGrid(FEW, blur_mrad)
+    grid = BlurGrid(dataset_of(fractions(FEW), tilts=FEW), blur_mrad, THICKNESS_NM)
     blurred = grid.matrices(blur_mrad)[0] @ np.cos(grid.nodes @ wavevector)
     np.testing.assert_allclose(blurred, np.exp(-(frequency**2) / 2) * np.cos(FEW @ wavevector), atol=0.15)
+
+
+@given(st.floats(0.7, 1.3), st.floats(0.5, 1), st.floats(0, np.pi))
+def test_fringes_as_fine_as_the_blur_do_not_pass_its_grid_undamped(periods, frequency, angle):
+    data = dataset_of(fractions(FEW), tilts=FEW)
+    period = fringe_period_mrad(data, 200)
+    grid = BlurGrid(data, periods * period, 200)
+    for direction in ([1, 0], [np.cos(angle), np.sin(angle)]):
+        fringes = np.cos(grid.nodes @ direction * 2 * np.pi * frequency / period)
+        assert abs(grid.matrices(periods * period)[0] @ fringes).max() < 0.7
 
 
 @given(st.floats(-12, 12))

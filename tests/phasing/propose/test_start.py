@@ -12,9 +12,11 @@ from rltphase.crystal.alignment import compare_factors
 from rltphase.crystal.factors import StructureFactors
 from rltphase.data.factor_files import write_factor_table
 from rltphase.data.known import KnownCrystal
+from rltphase.phasing.fit.cross_validation import CrossValidation
 from rltphase.phasing.fit.settings import RefineSettings
+from rltphase.phasing.model_choice.selection import ModelChoice
 from rltphase.phasing.propose.start import starting_fits
-from tests.phasing.samples import FACTORS, absorbing, dataset_of, fractions, pixel_tilts, r_complex
+from tests.phasing.samples import FACTORS, THICKNESS_NM, absorbing, dataset_of, fractions, pixel_tilts, r_complex
 
 
 def fits_from(dataset, factors, thickness_nm=None):
@@ -37,6 +39,17 @@ def test_a_very_thick_slab_is_found_under_a_blur():
     best, *_ = fits_from(dataset_of(images.reshape(len(tilts), -1), tilts=tilts), FACTORS)
     assert best.thickness_nm == pytest.approx(260, rel=0.02)
     assert best.instrument.blur_mrad == pytest.approx(0.3, rel=0.5)
+
+
+@pytest.mark.parametrize("scaled", [False, True])
+def test_scales_of_the_discs_are_found_before_any_descent_even_if_their_maxima_differ(scaled):
+    intensity = fractions()
+    data = dataset_of(intensity * np.geomspace(1, 1 + 3 * scaled, intensity.shape[1]), 1e5)
+    (start,) = fits_from(data, FACTORS, THICKNESS_NM)
+    assert not start.effects
+    fit = ModelChoice(CrossValidation(data, None, Budget()), RefineSettings()).for_known(start)
+    assert fit.effects == (("disc_scale",) if scaled else ())
+    assert fit.thickness_nm == pytest.approx(THICKNESS_NM)
 
 
 def test_a_given_thickness_is_kept():
