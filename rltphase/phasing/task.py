@@ -15,6 +15,7 @@ from rltphase.data.known import KnownCrystal, read_known
 from rltphase.paths.size import check_size, estimate_size
 from rltphase.phasing.estimate import pixels, views
 from rltphase.phasing.estimate.calibration import calibrate
+from rltphase.phasing.estimate.initial_effects import in_one_unit
 from rltphase.phasing.estimate.kinematic import KinematicFit, fit_kinematic
 from rltphase.phasing.estimate.tails import greatest_thickness
 from rltphase.phasing.propose.thin.settings import ThinSettings
@@ -53,7 +54,7 @@ def estimate(data: Dataset, settings: Settings, *, for_series: bool = False) -> 
         known.check_cell(data.geometry.cell)
 
     grid, corrections = grid_indices(data.tilt_mrad), dict[str, Any]()
-    data = pixels.without_saturation(data if grid is None else pixels.without_blanks(data, grid))
+    data = in_one_unit(pixels.without_saturation(data if grid is None else pixels.without_blanks(data, grid)))
     if settings.calibrate and (calibration := calibrate(data.zero_layer())).changed:
         data, corrections["calibration"] = replace(data, tilt_mrad=calibration.dataset.tilt_mrad), calibration.summary()
     kinematic, dataset = fit_kinematic(data.zero_layer(), thickness_nm=settings.thickness_nm), data

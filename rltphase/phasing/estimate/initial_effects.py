@@ -1,5 +1,8 @@
 """Effects so large that no crystal fits without them. They show in the data before any phase is known."""
 
+import logging
+from dataclasses import replace
+
 import numpy as np
 
 from rltphase.base.arrays import FloatArray
@@ -10,6 +13,8 @@ from rltphase.phasing.fit.objective import Objective
 from rltphase.phasing.fit.parameters import LEAST_REACH, beams_of
 from rltphase.phasing.fit.sampling import shuffled_tilts
 from rltphase.phasing.fit.settings import RefineSettings
+
+logger = logging.getLogger(__name__)
 
 STRETCHED_SPREAD = 0.1
 """Discs whose maxima agree to within this share were stretched one by one; a crystal's differ tenfold."""
@@ -48,6 +53,18 @@ def stretched(dataset: Dataset) -> bool:
     peaks = np.fmax.reduce(dataset.intensity, axis=0)
     low, high = np.quantile(peaks[np.isfinite(peaks)], [0.1, 0.9])
     return bool(low > (1 - STRETCHED_SPREAD) * high)
+
+
+def in_one_unit(dataset: Dataset) -> Dataset:
+    """Stretched discs with a far brighter one brought to their maximum, or the very input. It would drown them."""
+    peaks = np.nan_to_num(np.fmax.reduce(dataset.intensity, axis=0))
+    common = np.median(peaks)
+    if not (stretched(dataset) and (bright := peaks > 2 * common).any()):
+        return dataset
+    logger.info("The discs share one maximum but for %d, which are scaled down to it", bright.sum())
+    factor = common / np.where(bright, peaks, common)
+    sigma = None if dataset.sigma is None else dataset.sigma * factor
+    return replace(dataset, intensity=dataset.intensity * factor, sigma=sigma)
 
 
 def is_complete(dataset: Dataset) -> bool:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rltphase.data.dataset import Dataset
-from rltphase.phasing.estimate.initial_effects import with_initial_effects
+from rltphase.phasing.estimate.initial_effects import in_one_unit, with_initial_effects
 from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.objective import misfit
 from rltphase.phasing.fit.settings import RefineSettings
@@ -32,3 +32,11 @@ def test_the_varying_sum_over_a_quadrant_of_discs_is_no_uneven_dose():
     assert intensity.sum(axis=1).std() > 0.2 * intensity.sum(axis=1).mean()
     quadrant = Dataset(GEOMETRY, DISCS[kept], TILTS, intensity)
     assert not with_initial_effects(quadrant, Fit(FACTORS, 40.0), AUTO).instrument.tilt_scale
+
+
+def test_a_disc_in_another_unit_does_not_drown_stretched_ones():
+    plain = dataset_of(fractions(), 1e5)
+    assert in_one_unit(plain) is plain
+    stretched = plain.intensity / plain.intensity.max(axis=0)
+    mixed = dataset_of(stretched * np.where(plain.diffracted, 1, 65535))
+    np.testing.assert_allclose(in_one_unit(mixed).intensity, stretched, rtol=1e-6)
