@@ -7,7 +7,6 @@ import numpy as np
 
 from rltphase.crystal.geometry import Geometry
 from rltphase.data.dataset import Dataset
-from rltphase.phasing.fit.blur import FEWEST_NODES, nodes_per_tilt
 from rltphase.phasing.fit.detector import Detector, log_distances
 from rltphase.phasing.fit.model import Fit, LaueZones
 from rltphase.phasing.fit.observations import Observations
@@ -36,9 +35,7 @@ def accuracy_for(dataset: Dataset, fit: Fit, share: float = 0.02) -> float:
         ).mean(axis=0)
         return detector.read(np.arange(len(elastic)), elastic).residual
 
-    averaged = nodes_per_tilt(few, fit.instrument.blur_mrad, fit.thickness_nm) / FEWEST_NODES
-    # The errors lie in the fringes, which a blur that needs more nodes averages away.
-    exact, allowed = residuals(FINEST), share * fit.loss * data.count * max(averaged, 1)
+    exact, allowed = residuals(FINEST), share * fit.loss * data.count
     return next((each for each in TOLERANCES if ((residuals(each) - exact) ** 2).sum() < allowed), FINEST)
 
 

@@ -12,7 +12,6 @@ FRINGE_SHARE = 0.8
 """Between those, the step is this share of the fringe period. Fringes as fine as the grid would pass it undamped."""
 RADIUS = 2.3
 """How far a measurement reaches, in standard deviations: 93 % of the Gaussian."""
-FEWEST_NODES = np.pi * (RADIUS / SPACINGS[1]) ** 2
 
 
 def fringe_period_mrad(dataset: Dataset, thickness_nm: float) -> float:
