@@ -11,7 +11,7 @@ from rltphase.phasing.fit.cross_validation import CrossValidation
 from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.origin import in_setting
 from rltphase.phasing.fit.sampling import CHEAP_SECONDS, seconds_per_step
-from rltphase.phasing.fit.settings import RefineSettings
+from rltphase.phasing.fit.settings import COSTLY_EFFECTS, RefineSettings
 from rltphase.phasing.model_choice.beams import REACHES, with_reach
 from rltphase.phasing.model_choice.selection import ModelChoice
 from rltphase.phasing.propose.moves import Moves, most_promising
@@ -25,6 +25,8 @@ WELL_ABOVE = 3
 """Times the noise. True thick crystals mostly end below this, the rest of their loss being beams and absorption."""
 MOST_STARTS = 6
 """A move is made in as many of its ways as are cheap together, up to this many, and in one at least."""
+ENOUGH_TIES = 4
+"""With this many the verdict is plain, and in a model with a blur, bend or wedge the other rivals are left to wait."""
 MOST_ROUNDS, GAIN = 8, 0.95
 """Another round follows if the moves brought the best loss below this share of what it was."""
 
@@ -46,7 +48,7 @@ def choose_and_rank(
     ranking = _Ranking(candidates, validation, seed)
     ranking.adopt(choice.as_requested(candidates.best.fit), rank=settings.beam_reach is not None)
     for _ in range(MOST_ROUNDS):
-        while wider := choice.other_beams(candidates.best.fit):
+        while wider := choice.other_beams(candidates.best.fit, tied=ranking.ties() > 0):
             ranking.adopt(wider)
         ranking.rank()
         ranking.adopt(choice.with_effects(candidates.best.fit))
@@ -76,9 +78,11 @@ class _Ranking:
     def rank(self) -> None:
         """Refine every candidate in the model, and then the twin and the inverse of the best."""
         candidates, validation, model = self._candidates, self._validation, self._model
+        costly = not set(COSTLY_EFFECTS).isdisjoint(model.effects)
         while not validation.budget.exhausted:
             best = candidates.best
-            if rival := next((entry for entry in candidates if entry.first_time(model.terms)), None):
+            enough = costly and self.ties() >= ENOUGH_TIES
+            if rival := next((entry for entry in candidates if not enough and entry.first_time(model.terms)), None):
                 start = with_reach(validation.fitted, rival.fit.in_model_of(model), model.reach)
                 fit = self._descend(start, rival.source, fresh=rival.fit.reach == 1, besides=rival)
                 candidates.replace(rival, fit).tried.add(model.terms)
@@ -87,12 +91,17 @@ class _Ranking:
                     self._enter(best, start, name)
             else:
                 break
-        best_fit, *rivals = (candidate.fit for candidate in candidates)
-        near = sum(not validation.rules_out(best_fit, rival) for rival in rivals)
-        report = f"the best has the loss {best_fit.loss:.3g} at {best_fit.thickness_nm:.4g} nm; rivals left: {near}"
+        fit = candidates.best.fit
+        report = f"the best has the loss {fit.loss:.3g} at {fit.thickness_nm:.4g} nm; rivals left: {self.ties()}"
         if report != self._reported:
             logger.info("Ranked %d candidates: %s", len(candidates), report)
         self._reported = report
+
+    def ties(self) -> int:
+        """The rivals that were refined in the model, and that the test does not rule out."""
+        best, *rivals = self._candidates
+        refined = (rival.fit for rival in rivals if self._model.terms in rival.tried)
+        return sum(not self._validation.rules_out(best.fit, fit) for fit in refined)
 
     def settled(self) -> bool:
         """Whether the best leaves too little for it to be a false minimum.

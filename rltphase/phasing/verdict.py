@@ -10,11 +10,9 @@ from rltphase.crystal.potential import potential_map
 from rltphase.phasing.candidates import SAME_PHASE_DEG, Candidate, Candidates
 from rltphase.phasing.fit.cross_validation import SIGNIFICANCE, CrossValidation
 from rltphase.phasing.fit.model import Fit
-from rltphase.phasing.fit.observations import POOR_FIT
+from rltphase.phasing.fit.observations import POOR_FIT, ROUGH_FIT
 from rltphase.phasing.result import Uncertainty
 
-ROUGH_FIT = 0.1
-"""Above this share of the curves' variation, the model's own errors can move the minimum."""
 STRONG = 0.2
 """Of the strongest factor."""
 
@@ -52,6 +50,8 @@ def judge(
     if not evidence["unexplained"] <= POOR_FIT:
         return Verdict("poor_fit", (quality,), evidence)
     remaining = tuple(rival for rival in rivals if not validation.rules_out(best, rival.fit))
+    if remaining:  # the ranking may then have stopped short of some
+        remaining += tuple(rival for rival in rivals if rival not in remaining and best.terms not in rival.tried)
     doubts = [
         *_undecided(candidates, validation, remaining),
         *_loose_phases(answer, uncertainty, validation.fitted.hkl),

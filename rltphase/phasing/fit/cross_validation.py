@@ -24,6 +24,8 @@ the model's own errors, which the held-out tilts share."""
 SCATTER, MOST_SCATTER = 3.0, 5e-7
 """A fit above the noise has not found all the factors beyond the discs, and neither need its rival have. On thin
 random crystals, descents of one solution ended up to this many times the least excess apart, and by this loss."""
+SCATTER_DISCS = 25
+"""The most that those had. A loss is a mean over the discs, so with more the same misfit gives less."""
 NOISE_ERROR = 0.15
 """The share by which trial fits of true crystals, which stop early, exceed the noise."""
 RESOLVED_LOSS = 1e-9
@@ -110,7 +112,8 @@ class CrossValidation:
 
     def margin(self, fit: Fit) -> float:
         """How much more loss a rival may have, and yet be the crystal."""
-        return max(MARGIN * self.excess(fit), min(SCATTER * self.excess(fit), MOST_SCATTER))
+        most = MOST_SCATTER * min(1, SCATTER_DISCS / len(self.fitted.hkl))
+        return max(MARGIN * self.excess(fit), min(SCATTER * self.excess(fit), most))
 
     def lead(self, fit: Fit, rival: Fit, margin: float | None = None) -> float:
         """By how many standard deviations the held-out loss of ``rival`` exceeds that of ``fit`` and a ``margin``.

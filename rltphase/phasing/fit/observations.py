@@ -18,6 +18,8 @@ POOR_FIT = 0.4
 """A fit that leaves more of the rocking curves' variation than this does not describe them."""
 FAIR_FIT = 0.2
 """The false minima of thick crystals mostly leave more than this, and the true one less even in a plain model."""
+ROUGH_FIT = 0.1
+"""Above this share of the curves' variation, the model's own errors can move the minimum."""
 COUNT_FLOOR = 2.0
 """The least ε for counts, from which the square root's bias is small enough to correct to first order."""
 

@@ -15,10 +15,10 @@ MOST_BEAMS = 220
 """Beyond this a step of the descent takes seconds."""
 
 
-def next_reach(dataset: Dataset, reach: float) -> float | None:
-    """The step after ``reach``, cut down to ``MOST_BEAMS``; None if that leaves little of it."""
+def next_reach(dataset: Dataset, reach: float, most_beams: int = MOST_BEAMS) -> float | None:
+    """The step after ``reach``, cut down to ``most_beams``; None if that leaves little of it."""
     wanted = next((step for step in REACHES if step > reach), reach)
-    share = min(1.0, MOST_BEAMS / len(beams_of(dataset, wanted))) ** 0.5
+    share = min(1.0, most_beams / len(beams_of(dataset, wanted))) ** 0.5
     affordable = max(round(wanted * share, 2), LEAST_REACH)
     return affordable if reach == 1 or affordable > 1.1 * reach else None
 

@@ -7,10 +7,11 @@ from dataclasses import replace
 
 from rltphase.phasing.fit.cross_validation import MARGIN, CrossValidation
 from rltphase.phasing.fit.model import Fit
+from rltphase.phasing.fit.observations import ROUGH_FIT
 from rltphase.phasing.fit.parameters import LEAST_REACH
 from rltphase.phasing.fit.sampling import CHEAP_SECONDS, seconds_per_step
 from rltphase.phasing.fit.settings import CHEAP_EFFECTS, COSTLY_EFFECTS, EFFECTS, LAST_EFFECTS, RefineSettings
-from rltphase.phasing.model_choice.beams import next_reach, with_reach
+from rltphase.phasing.model_choice.beams import MOST_BEAMS, next_reach, with_reach
 from rltphase.phasing.model_choice.screening import Screen
 
 logger = logging.getLogger(__name__)
@@ -21,7 +22,8 @@ SCALES = ("disc_scale", "tilt_scale")
 """These give up information, so they must win by the margin that a solution must."""
 LEAST_PROMISE, LEAST_COSTLY_PROMISE = 0.02, 0.05
 """The share of the loss that an effect must promise, before anything is refined, to be worth a trial. Blur, bend and
-wedge promise up to 0.04 on data that have none, since they also smooth the model's own errors."""
+wedge promise up to 0.04 on data that have none, since they also smooth the model's own errors, so they need the
+second figure unless the fit is rough."""
 RETRY = 0.7
 """A step is tried again once the loss has fallen to this share of what it was."""
 MOST_SECONDS = 4.0
@@ -34,7 +36,7 @@ class ModelChoice:
     """
 
     def __init__(self, validation: CrossValidation, settings: RefineSettings, *, known: bool = False) -> None:
-        self._suspect = () if known else SCALES
+        self._suspect = LAST_EFFECTS if known else SCALES + LAST_EFFECTS
         self._validation, self._settings, self._dataset = validation, settings, validation.fitted
         self._tried_at: dict[str, float] = {}
         self._loss = math.inf
@@ -67,11 +69,15 @@ class ModelChoice:
                 fit = trial if trial.loss < (1 - MARGIN / 2) * fit.loss else fit
         return fit
 
-    def other_beams(self, fit: Fit) -> Fit | None:
-        """A validated ``fit`` refined with the next step of beams, if the data support that."""
+    def other_beams(self, fit: Fit, *, tied: bool = False) -> Fit | None:
+        """A validated ``fit`` refined with the next step of beams, if the data support that.
+
+        tied : whether a rival fits as well. Missing beams can tie a close fit with its twin, so it gets twice as many.
+        """
         if self._settings.beam_reach is not None or self._validation.budget.exhausted:
             return None
-        return self._add_beams(fit) or self._drop_beams(fit)
+        close = fit.reach > LEAST_REACH and self._validation.unexplained(fit) < ROUGH_FIT
+        return self._add_beams(fit, MOST_BEAMS * (2 if tied and close else 1)) or self._drop_beams(fit)
 
     def with_effects(self, fit: Fit) -> Fit:
         """A validated ``fit``, refined with the effects that the data support. After each, all are looked at anew."""
@@ -89,9 +95,9 @@ class ModelChoice:
         """Whether the beams were chosen at about this loss, so that no step is due again."""
         return fit.loss >= RETRY * self._loss
 
-    def _add_beams(self, fit: Fit) -> Fit | None:
+    def _add_beams(self, fit: Fit, most_beams: int) -> Fit | None:
         """Real crystals have them, and a rival may need them. So cheap ones are kept unless they do harm."""
-        reach, validation = next_reach(self._dataset, fit.reach), self._validation
+        reach, validation = next_reach(self._dataset, fit.reach, most_beams), self._validation
         if reach is None or (fit.reach > LEAST_REACH and validation.at_noise(fit)):
             return None
         name, start = f"beam_reach {reach:g}", with_reach(self._dataset, fit, reach)
@@ -123,7 +129,8 @@ class ModelChoice:
         logger.debug("promised gains: %s", {name: round(proposal.gain, 3) for name, proposal in proposals.items()})
         for name, proposal in sorted(proposals.items(), key=lambda item: -item[1].gain):
             self._tried_at[name] = fit.loss
-            least = LEAST_COSTLY_PROMISE if name in COSTLY_EFFECTS else LEAST_PROMISE
+            close = self._validation.unexplained(fit) < ROUGH_FIT
+            least = LEAST_COSTLY_PROMISE if name in COSTLY_EFFECTS and close else LEAST_PROMISE
             promising = proposal.gain > least and not self._validation.budget.exhausted
             if promising and self.affordable(name, proposal.fit, f"--effects {name}"):
                 trial = self._validation.refine(replace(proposal.fit, loss=fit.loss))
@@ -141,16 +148,16 @@ class ModelChoice:
                 and not self._validation.budget.exhausted
             ):
                 simple = self._validation.refine(replace(fit.without(name), loss=fit.loss), target=fit.loss)
-                # Dropping it calls for a new ranking, so one that gives up no information need only keep its promise.
-                losses = [self._validation.held_out_loss(entry) for entry in (fit, simple)]
-                least = max(LEAST_PROMISE * losses[1], TRUNCATION_LOSS)
-                useful = name not in self._suspect and losses[1] - losses[0] > least
-                if not self.decided(name, simple, fit, useful or self._helps(name, fit, simple)):
+                if not self.decided(name, simple, fit, self._helps(name, fit, simple)):
                     self._tried_at[name] = simple.loss
                     return simple
         return None
 
     def _helps(self, effect: str, extended: Fit, simple: Fit) -> bool:
+        """A gain that missing beams cannot explain need not be significant too: a rough fit scatters too much."""
+        with_it, without = (self._validation.held_out_loss(fit) for fit in (extended, simple))
+        if effect not in self._suspect and without - with_it > max(LEAST_PROMISE * without, TRUNCATION_LOSS):
+            return True
         excess = self._validation.excess(extended)
         margin = MARGIN * (excess if effect in SCALES else min(excess, TRUNCATION_LOSS))
         return self._validation.rules_out(extended, simple, margin)

@@ -96,7 +96,10 @@ class Moves:
         return [fit.with_factors(replace(factors, u=factors.u + step)) for step in (*steps, *-steps)]
 
     def thickness(self, fit: Fit) -> list[Fit]:
-        """The other orders of the fringes."""
+        """The other orders of the fringes. A wedge has none, and too thin a one makes do with larger factors."""
+        if fit.instrument.thickness_spread is not None:
+            weaker = replace(fit.factors, u=fit.factors.u / math.sqrt(2))
+            return [replace(fit.with_factors(weaker), thickness_nm=2 * fit.thickness_nm)]
         found = thickness_peaks(self._dataset, fit, fit.thickness_nm * np.array([0.5, 2]))
         return [start for start in found if not math.isclose(start.thickness_nm, fit.thickness_nm, rel_tol=0.05)][:1]
 

@@ -100,7 +100,7 @@ def search_slabs(
     starts = Starts(dataset, kinematic, refinement, thickness_known or hopeless, seed)
     template, data = Job([], starts.common, group, budget), Observations.of(starts.common)
     plain = Multistart(starts, template, settings.max_starts, settings.agreeing_starts)
-    searches, reported = [plain], ""
+    searches, reported = [plain], set[str]()
     patience = STARTS_PER_ROUND if {"background", "disc_scale"} & set(starts.instrument.effects) else PLAIN_STARTS
 
     def unexplained(fit: Fit) -> float:
@@ -111,8 +111,9 @@ def search_slabs(
         search.run_round(map)
         best, name = search.minima.best.fit, "Slab" if search is plain else "Wedge"
         line = f"{name} search: loss {best.loss:.2g} at {best.thickness_nm:.3g} nm"
-        if (line := f"{line}, reached by {search.agreeing} of {search.started} starts") != reported:
-            logger.info("%s", reported := line)
+        if (line := f"{line}, reached by {search.agreeing} of {search.started} starts") not in reported:
+            logger.info("%s", line)
+            reported.add(line)
         if budget.exhausted or (hopeless and plain.started >= min(STARTS_PER_ROUND, settings.max_starts)):
             break
         if starts.thin or not (search.finished or (searches == [plain] and plain.started >= patience)):
