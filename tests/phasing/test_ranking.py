@@ -17,8 +17,10 @@ from rltphase.phasing.fit.cross_validation import CrossValidation
 from rltphase.phasing.fit.descent import refine
 from rltphase.phasing.fit.final import refine_finally
 from rltphase.phasing.fit.model import Fit
+from rltphase.phasing.fit.parameters import beams_of
 from rltphase.phasing.fit.settings import RefineSettings
 from rltphase.phasing.fit.triplets import RESTRAINT
+from rltphase.phasing.model_choice import selection
 from rltphase.phasing.propose.moves import Moves
 from rltphase.phasing.ranking import choose_and_rank
 from rltphase.slab.bloch import bloch_intensities
@@ -225,3 +227,22 @@ def test_the_twin_of_a_thin_crystal_loses_once_the_model_has_further_beams():
     dataset = Dataset(GEOMETRY, discs, TILTS, np.random.default_rng(0).poisson(1e6 * intensity).astype(float))
     true = factors.select(discs[1:])
     assert r_complex(ranked(dataset, [Fit(true, 3.0).twin()])[0], true) < 0.05
+
+
+def test_only_a_tie_takes_a_close_fit_beyond_the_usual_beams(monkeypatch):
+    beams = ZoneLattice.of_zone(GEOMETRY).within(1.3)
+    crystal = STRUCTURE.factors(beams[1:])
+    data = dataset_of(bloch_intensities(GEOMETRY, crystal, beams, TILTS[::3], 6.0)[:, : len(DISCS)], tilts=TILTS[::3])
+    monkeypatch.setattr(selection, "MOST_BEAMS", len(beams_of(data, 1.3)))
+    validation = CrossValidation(data, None, Budget())
+    fit, choice = validation.refine(Fit(crystal, 6.0, reach=1.3)), selection.ModelChoice(validation, RefineSettings())
+    assert choice.other_beams(fit) is None
+    assert choice.other_beams(fit, tied=True).reach == 1.6
+
+
+def test_a_wedge_is_tried_at_twice_its_thickness():
+    wedge = Fit(FACTORS, 10.0).with_instrument(thickness_spread=0.9)
+    (start,) = Moves(dataset_of(fractions()), None, np.random.default_rng(0)).thickness(wedge)
+    assert start.thickness_nm == 20
+    # The kinematic intensity integrated over a rocking curve, |U|² t, is kept.
+    np.testing.assert_allclose(abs(start.factors.u) ** 2 * 20, abs(FACTORS.u) ** 2 * 10)

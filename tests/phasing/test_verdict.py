@@ -12,9 +12,11 @@ from rltphase.phasing.result import Uncertainty
 from rltphase.phasing.verdict import judge, rounded_ratio
 from tests.phasing.crystals import TRUTH, rocking_curves
 
+NEARLY_CENTRIC = replace(TRUTH, u=TRUTH.u.real + 0.12j * TRUTH.u.imag)
 
-def counted(thickness_nm, dose):
-    data = rocking_curves(thickness_nm)
+
+def counted(thickness_nm, dose, crystal=TRUTH):
+    data = rocking_curves(thickness_nm, crystal)
     return replace(data, intensity=np.random.default_rng(0).poisson(dose * data.intensity).astype(float))
 
 
@@ -42,11 +44,12 @@ def test_data_of_unknown_noise_can_be_solved_on_their_agreement():
 
 
 @pytest.mark.parametrize(
-    ("image", "name", "dose"), [(Fit.twin, "the twin", 2e5), (Fit.inverted, "the inverted crystal", 1e5)]
+    ("image", "name", "crystal", "thickness_nm", "dose"),
+    [(Fit.twin, "the twin", TRUTH, 1, 2e5), (Fit.inverted, "the inverted crystal", NEARLY_CENTRIC, 2, 1e4)],
 )
-def test_an_image_that_the_dose_cannot_tell_is_named_with_the_remedy(image, name, dose):
-    fits = [Fit(TRUTH, 1), image(Fit(TRUTH, 1))]
-    faint, bright = (verdict_on(counted(1, each), fits) for each in (dose, 1e9))
+def test_an_image_that_the_dose_cannot_tell_is_named_with_the_remedy(image, name, crystal, thickness_nm, dose):
+    fits = [Fit(crystal, thickness_nm), image(Fit(crystal, thickness_nm))]
+    faint, bright = (verdict_on(counted(thickness_nm, each, crystal), fits) for each in (dose, 1e9))
     assert (faint.label, len(faint.remaining), bright.label) == ("ambiguous", 1, "solved")
     assert name in faint.reasons[0]
     assert "a wider tilt range or more dose would decide" in faint.reasons[0]
