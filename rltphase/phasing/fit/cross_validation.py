@@ -125,7 +125,7 @@ class CrossValidation:
         assert rival.held_out is not None
         margin = self.margin(fit) if margin is None else margin
         threshold = fit.instrument.outliers or rival.instrument.outliers
-        (own, weight), (other, _) = (pseudo_huber(entry.held_out, threshold) for entry in (fit, rival))
+        (own, weight), (other, _) = (pseudo_huber(entry, threshold) for entry in (fit.held_out, rival.held_out))
         chance = 2 * ((rival.held_out - fit.held_out) * weight * fit.held_out).sum(axis=1)
         deviation = math.sqrt(scatter(chance - chance.mean(), self.held_out.tilt_mrad))
         return float((other - own).sum() - (margin + RESOLVED_LOSS / 10) * self._held_out.count) / (deviation + 1e-30)

@@ -65,7 +65,9 @@ class Detector:
         spots, seen, free = self._spots(elastic), data.weight > 0, instrument.background is not None
         even = _column_ratio(abs(data.intensity) * seen, spots * seen)
         # The first step is linearised at the data, and so needs no start.
-        pivot, (value, slope), dose, trust, gain = data.intensity, root(data.intensity, data.floor), 1.0, 1.0, 0.0
+        pivot, (value, slope) = data.intensity, root(data.intensity, data.floor)
+        dose: FloatArray = np.ones(1)
+        trust, gain = dose, 0 * dose
         for _ in range(SCALE_STEPS):
             wanted, weight = (pivot + (data.target - value) / slope) / dose, trust * (data.weight * slope * dose) ** 2
             mean_spots, mean_wanted = (free * _column_ratio(weight * table, weight) for table in (spots, wanted))

@@ -181,7 +181,8 @@ class Parameters:
         instrument, free = self._start.instrument, slice(len(self.basis.hkl))
         members = abs(self.basis.matrix).T  # an equivalent that the start lacks must not halve the others
         share = members @ (self._given.u[free] != 0) / members.sum(axis=1)
-        values = {"u": self.basis.unknowns(self._given.u[free]) / np.where(share, share, 1), "thickness": np.zeros(())}
+        u = self.basis.unknowns(self._given.u[free]) / np.where(share, share, 1)
+        values: dict[str, FloatArray] = {"u": u, "thickness": np.zeros(())}
         if self._start.free_absorption and self._given.u_absorptive is not None:
             values["u_absorptive"] = self.basis.unknowns(self._given.u_absorptive[free])
         if self._start.surface is not None:

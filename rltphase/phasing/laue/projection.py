@@ -39,7 +39,7 @@ def projected(task: Task) -> Task:
         geometry, g, radius = dataset.geometry, outermost_g(dataset), np.hypot(*dataset.tilt_mrad.T)
         clear = radius < CLEARANCE * 1000 * (1 / geometry.period - geometry.wavelength * g**2 / 2) / g
         order = np.argsort(radius, kind="stable")
-        order = order[dataset.measured.any(axis=1)[order]]
+        order = order[dataset.measured[order].any(axis=1)]
         rows = order[: max(int(clear[order].sum()), round(LEAST_SHARE * len(order)), LEAST_TILTS)]
         logger.info("Higher Laue zones cross the discs, so the search uses the tilts to %.3g mrad", radius[rows[-1]])
         dataset = dataset.select_tilts(np.sort(rows))
