@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO
 
 import numpy as np
 
@@ -146,7 +146,7 @@ def _write(record: Record, solution: Solution, options: SearchOptions, path: Pat
 
 
 @contextmanager
-def _created(path: PathLike) -> Iterator[BinaryIO]:
+def _created(path: PathLike) -> Iterator[IO[bytes]]:
     zipped = Path(path).suffix.lower() == ".gz"
     with atomic_path(path) as scratch, scratch.open("wb") as file:
         if not zipped:

@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, BinaryIO, TypeAlias
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 
@@ -50,7 +50,7 @@ class Record:
     objective, sign : the minimised objective, and the factor that gives the program's own.
     """
 
-    def __init__(self, program: ExactProgram, spool: BinaryIO) -> None:
+    def __init__(self, program: ExactProgram, spool: IO[bytes]) -> None:
         self.program, self._spool = program, spool
         self.objective, self.sign = minimised(program)
         self._vertices = [Vertex()]
