@@ -56,12 +56,12 @@ def stretched(dataset: Dataset) -> bool:
 
 
 def in_one_unit(dataset: Dataset) -> Dataset:
-    """Stretched discs with a far brighter one brought to their maximum, or the very input. It would drown them."""
+    """Where the discs share one maximum, scale any far brighter disc down to it, or it alone would be fitted."""
     peaks = np.nan_to_num(np.fmax.reduce(dataset.intensity, axis=0))
     common = np.median(peaks)
     if not (stretched(dataset) and (bright := peaks > 2 * common).any()):
         return dataset
-    logger.info("The discs share one maximum but for %d, which are scaled down to it", bright.sum())
+    logger.info("Discs scaled down to the maximum that the others share: %d", bright.sum())
     factor = common / np.where(bright, peaks, common)
     sigma = None if dataset.sigma is None else dataset.sigma * factor
     return replace(dataset, intensity=dataset.intensity * factor, sigma=sigma)

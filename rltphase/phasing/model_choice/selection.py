@@ -127,9 +127,9 @@ class ModelChoice:
         screen = Screen(self._dataset, fit)
         proposals = {name: screen.propose(name) for name in pending if not self._validation.budget.exhausted}
         logger.debug("promised gains: %s", {name: round(proposal.gain, 3) for name, proposal in proposals.items()})
+        close = self._validation.unexplained(fit) < ROUGH_FIT
         for name, proposal in sorted(proposals.items(), key=lambda item: -item[1].gain):
             self._tried_at[name] = fit.loss
-            close = self._validation.unexplained(fit) < ROUGH_FIT
             least = LEAST_COSTLY_PROMISE if name in COSTLY_EFFECTS and close else LEAST_PROMISE
             promising = proposal.gain > least and not self._validation.budget.exhausted
             if promising and self.affordable(name, proposal.fit, f"--effects {name}"):
