@@ -8,6 +8,7 @@ Douglas-Rachford splitting. Nothing rests on that solution's accuracy: whatever 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from rltphase.base.arrays import FloatArray
 from rltphase.base.budget import Budget
@@ -67,8 +68,9 @@ class GramSearch:
 
     def improve(self, iterations: int, budget: Budget) -> None:
         for _ in range(iterations):
-            values, vectors = np.linalg.eigh(self._iterate)
-            negative = vectors[:, values < 0] * np.sqrt(-values[values < 0])
+            # About a tenth of the eigenvalues are negative, and finding those alone takes half the time.
+            values, vectors = linalg.eigh(self._iterate, subset_by_value=(-np.inf, 0), driver="evx")
+            negative = vectors * np.sqrt(abs(values))
             positive = self._iterate + negative @ negative.T
             step = self._identities.nearest(2 * positive - self._iterate, self._reference) - positive
             step[0, 0] -= STEP * self._scale[0] ** 2

@@ -13,7 +13,7 @@ from rltphase.rlt.accelerator import Boxes
 from rltphase.rlt.solution import Map, Status
 from rltphase.rlt.tree.frontier import Node
 from rltphase.rlt.tree.loop import Tree
-from rltphase.rlt.tree.worker import Report, Task, ignore_interrupts, packed, work
+from rltphase.rlt.tree.worker import Report, Task, packed, prepare_process, work
 
 logger = logging.getLogger(__name__)
 
@@ -175,7 +175,7 @@ def _local_pool(workers: int) -> Iterator[Submit]:
             if not pools:
                 settings = dict.fromkeys(THREAD_VARIABLES, "1")
                 pools.append(
-                    ProcessPoolExecutor(workers, None, None, IDLE_SECONDS, None, ignore_interrupts, (), settings)
+                    ProcessPoolExecutor(workers, None, None, IDLE_SECONDS, None, prepare_process, (), settings)
                 )
             return pools[0].submit(work, task)
         except Exception as error:  # A pool that has lost a worker takes no more tasks; the next one gets a new pool.
