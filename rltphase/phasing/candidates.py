@@ -1,6 +1,6 @@
 """The distinct solutions that have been met. Routes and moves add to them, and none is ever dropped."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -82,6 +82,12 @@ class Candidates:
             return candidate
         self._all.remove(candidate)
         return self.add(fit, candidate.source, candidate.starts)
+
+    def rescore(self, scored: Callable[[Fit], Fit]) -> None:
+        """For a change of the tilts or the restraint, which leaves every solution where it is."""
+        for candidate in self._all:
+            candidate.fit = scored(candidate.fit)
+        self._all.sort(key=lambda entry: entry.fit.score)
 
     def same(self, first: Fit, second: Fit) -> bool:
         if self._likeness is not None:

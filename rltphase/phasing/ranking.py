@@ -1,6 +1,7 @@
 """Choosing the model and ranking the candidates in it, until neither changes."""
 
 import logging
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
@@ -10,8 +11,8 @@ from rltphase.phasing.candidates import Candidate, Candidates
 from rltphase.phasing.fit.cross_validation import CrossValidation
 from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.origin import in_setting
-from rltphase.phasing.fit.sampling import CHEAP_SECONDS, seconds_per_step
-from rltphase.phasing.fit.settings import COSTLY_EFFECTS, RefineSettings
+from rltphase.phasing.fit.sampling import CHEAP_SECONDS, is_cheap, seconds_per_step
+from rltphase.phasing.fit.settings import RefineSettings
 from rltphase.phasing.model_choice.beams import REACHES, with_reach
 from rltphase.phasing.model_choice.selection import ModelChoice
 from rltphase.phasing.propose.moves import Moves, most_promising
@@ -27,6 +28,8 @@ MOST_STARTS = 6
 """A move is made in as many of its ways as are cheap together, up to this many, and in one at least."""
 ENOUGH_TIES = 4
 """With this many the verdict is plain, and in a model with a blur, bend or wedge the other rivals are left to wait."""
+TIGHTER = 64
+"""Times the restraint. From about here on the phases that the data leave free no longer move."""
 MOST_ROUNDS, GAIN = 8, 0.95
 """Another round follows if the moves brought the best loss below this share of what it was."""
 
@@ -48,7 +51,7 @@ def choose_and_rank(
     ranking = _Ranking(candidates, validation, seed)
     ranking.adopt(choice.as_requested(candidates.best.fit), rank=settings.beam_reach is not None)
     for _ in range(MOST_ROUNDS):
-        while wider := choice.other_beams(candidates.best.fit, tied=ranking.ties() > 0):
+        while wider := choice.other_beams(candidates.best.fit, tied=bool(ranking.ties())):
             ranking.adopt(wider)
         ranking.rank()
         ranking.adopt(choice.with_effects(candidates.best.fit))
@@ -59,6 +62,7 @@ def choose_and_rank(
             ranking.rank()
         if candidates.best.fit.score > GAIN * loss and choice.is_current(candidates.best.fit):
             break
+    ranking.break_ties(choice)
     return choice.gains
 
 
@@ -78,10 +82,9 @@ class _Ranking:
     def rank(self) -> None:
         """Refine every candidate in the model, and then the twin and the inverse of the best."""
         candidates, validation, model = self._candidates, self._validation, self._model
-        costly = not set(COSTLY_EFFECTS).isdisjoint(model.effects)
         while not validation.budget.exhausted:
             best = candidates.best
-            enough = costly and self.ties() >= ENOUGH_TIES
+            enough = model.instrument.costly and len(self.ties()) >= ENOUGH_TIES
             if rival := next((entry for entry in candidates if not enough and entry.first_time(model.terms)), None):
                 start = with_reach(validation.fitted, rival.fit.in_model_of(model), model.reach)
                 fit = self._descend(start, rival.source, fresh=rival.fit.reach == 1, besides=rival)
@@ -92,16 +95,37 @@ class _Ranking:
             else:
                 break
         fit = candidates.best.fit
-        report = f"the best has the loss {fit.loss:.3g} at {fit.thickness_nm:.4g} nm; rivals left: {self.ties()}"
+        report = f"the best has the loss {fit.loss:.3g} at {fit.thickness_nm:.4g} nm; rivals left: {len(self.ties())}"
         if report != self._reported:
             logger.info("Ranked %d candidates: %s", len(candidates), report)
         self._reported = report
 
-    def ties(self) -> int:
+    def ties(self) -> list[Candidate]:
         """The rivals that were refined in the model, and that the test does not rule out."""
         best, *rivals = self._candidates
-        refined = (rival.fit for rival in rivals if self._model.terms in rival.tried)
-        return sum(not self._validation.rules_out(best.fit, fit) for fit in refined)
+        refined = (rival for rival in rivals if self._model.terms in rival.tried)
+        return [rival for rival in refined if not self._validation.rules_out(best.fit, rival.fit)]
+
+    def break_ties(self, choice: ModelChoice) -> None:
+        """Against noise, all trial tilts help. Against the model's errors only a prior does, if the data allow it."""
+        candidates, validation, best, ties = self._candidates, self._validation, self._candidates.best, self.ties()
+        if not ties or validation.budget.exhausted:
+            return
+        if best.fit.penalty > 0:
+            validation.restraint *= TIGHTER
+            peaked = validation.refine(replace(best.fit, held_out=None))
+            if choice.decided("tighter restraint", best.fit, peaked, not validation.rules_out(best.fit, peaked, 0)):
+                candidates.rescore(lambda fit: replace(fit, penalty=TIGHTER * fit.penalty))
+                candidates.add(peaked, best.source).tried.add(peaked.terms)
+            else:
+                validation.restraint /= TIGHTER
+        elif validation.excess(best.fit) < validation.noise and is_cheap(validation.fitted, best.fit):
+            logger.info("Refining the %d that tie on all trial tilts", len(ties) + 1)
+            validation.pool()
+            candidates.rescore(lambda fit: validation.validated(replace(fit, held_out=None)))
+            for candidate in (best, *ties):
+                candidate.tried.discard(self._model.terms)
+            self.rank()
 
     def settled(self) -> bool:
         """Whether the best leaves too little for it to be a false minimum.
@@ -151,7 +175,7 @@ class _Ranking:
 
         fit = start
         for reach in [*(step for step in REACHES if fresh and step < start.reach), start.reach]:
-            target = best.fit.loss * (CLOSE if fresh and reach < start.reach else 1)
+            target = best.fit.loss * (math.inf if validation.pooled else CLOSE if fresh and reach < start.reach else 1)
             fit = validation.refine(replace(fit, reach=reach, held_out=None), target=target, until=joined)
         logger.debug("%s: loss %.3g at %.4g nm, noise %.3g", name, fit.loss, fit.thickness_nm, validation.noise)
         return fit

@@ -64,7 +64,7 @@ def judge(
         return Verdict("solved", (quality, "every other start and image refined to the same solution"), evidence)
     nearest = f"the nearest has {rounded_ratio(evidence['rival_ratio'])} times the loss"
     return Verdict(
-        "solved", (quality, f"held-out tilts rule out each rival ({len(rivals)} met), and {nearest}"), evidence
+        "solved", (quality, f"the paired test rules out each rival ({len(rivals)} met), and {nearest}"), evidence
     )
 
 
@@ -74,7 +74,7 @@ def _evidence(candidates: Candidates, validation: CrossValidation, answer: Fit) 
     figures = {
         "unexplained": validation.unexplained(best),
         "noise_share": min(1.0, validation.noise / max(best.loss, 1e-300)),
-        "held_out_ratio": held_out / max(2 * best.loss - held_out, 1e-300),
+        "held_out_ratio": math.nan if validation.pooled else held_out / max(2 * best.loss - held_out, 1e-300),
         "skewness": potential_map(validation.fitted.geometry, answer.factors).skewness,
         "candidates": len(candidates),
     }

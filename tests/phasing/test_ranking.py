@@ -246,3 +246,25 @@ def test_a_wedge_is_tried_at_twice_its_thickness():
     assert start.thickness_nm == 20
     # The kinematic intensity integrated over a rocking curve, |U|² t, is kept.
     np.testing.assert_allclose(abs(start.factors.u) ** 2 * 20, abs(FACTORS.u) ** 2 * 10)
+
+
+def after_ranking(dataset, starts, settings):
+    validation, candidates = CrossValidation(dataset, None, Budget(), 0, RESTRAINT), Candidates(dataset)
+    for start in starts:
+        candidates.add(validation.validated(start), "test")
+    return validation, choose_and_rank(candidates, validation, settings, 0, lambda: None)
+
+
+@pytest.mark.parametrize(("dose", "pooled"), [(1e3, True), (1e8, False)])
+def test_only_rivals_that_noise_ties_are_fitted_to_all_trial_tilts(dose, pooled):
+    dataset = dataset_of(fractions(thickness_nm=1.5), dose)
+    validation, _ = after_ranking(dataset, [Fit(FACTORS, 1.5)], PLAIN)
+    assert validation.pooled == pooled
+    assert len(validation.fitted.tilt_mrad) == len(TILTS) if pooled else len(validation.fitted.tilt_mrad) < len(TILTS)
+
+
+def test_a_tie_in_a_rough_fit_tries_a_tighter_restraint():
+    rough = fractions(thickness_nm=2.0) * uniform(0.3, 1.7, (len(TILTS), len(DISCS)))
+    validation, gains = after_ranking(dataset_of(rough), [Fit(FACTORS, 2.0)], PLAIN)
+    assert "tighter restraint" in gains
+    assert not validation.pooled

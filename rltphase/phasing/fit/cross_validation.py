@@ -5,7 +5,9 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import gemmi
+import numpy as np
 
+from rltphase.base.arrays import IntArray
 from rltphase.base.budget import Budget
 from rltphase.data.dataset import Dataset
 from rltphase.phasing.fit.accuracy import accuracy_for
@@ -23,7 +25,8 @@ MARGIN = 0.3
 the model's own errors, which the held-out tilts share."""
 SCATTER, MOST_SCATTER = 3.0, 5e-7
 """A fit above the noise has not found all the factors beyond the discs, and neither need its rival have. On thin
-random crystals, descents of one solution ended up to this many times the least excess apart, and by this loss."""
+random crystals, trial descents of one solution ended up to this many times the least excess apart, and by this loss.
+Converged fits at the noise get a margin of one excess."""
 SCATTER_DISCS = 25
 """The most that those had. A loss is a mean over the discs, so with more the same misfit gives less."""
 NOISE_ERROR = 0.15
@@ -32,7 +35,7 @@ RESOLVED_LOSS = 1e-9
 """Below this the residuals are the propagator's own errors, and there is nothing left to explain."""
 TESTING_SHARE = 0.002
 """Of a held-out loss, what may be the propagator's error. The test detects five times as much."""
-TRIAL_ITERATIONS, TRIAL_TOLERANCE = 60, 1e-2
+TRIAL_ITERATIONS, TRIAL_TOLERANCE, POOLED_TOLERANCE = 60, 1e-2, 5e-4
 
 
 class CrossValidation:
@@ -41,6 +44,7 @@ class CrossValidation:
     restraint : the strength of the ``TripletRestraint``.
     tilts : how many to fit, in place of ``trial_tilts``.
     noise : the loss that counting statistics or sigma account for; zero if neither is known.
+    pooled : whether both parts have become one, for fitting and for testing.
     """
 
     def __init__(
@@ -52,8 +56,17 @@ class CrossValidation:
         restraint: float = 0.0,
         tilts: int | None = None,
     ) -> None:
-        self.fitted, self.held_out = split_tilts(dataset, seed, tilts)
         self.group, self.budget, self.restraint = group, budget, restraint
+        self._dataset, self._rows, self.pooled = dataset, split_tilts(dataset, seed, tilts), False
+        self._take(*self._rows)
+
+    def pool(self) -> None:
+        """Fit to convergence on both parts, and test on both. Fits of one model overfit alike, so that is fair."""
+        self._take(*[np.union1d(*self._rows)] * 2)
+        self.pooled = True
+
+    def _take(self, fitted: IntArray, held_out: IntArray) -> None:
+        self.fitted, self.held_out = self._dataset.select_tilts(fitted), self._dataset.select_tilts(held_out)
         self._fitted, self._held_out = Observations.of(self.fitted), Observations.of(self.held_out)
         self.noise = (self._fitted.noise + self._held_out.noise) / 2
 
@@ -80,7 +93,7 @@ class CrossValidation:
             group=self.group,
             budget=self.budget,
             iterations=iterations,
-            tolerance=TRIAL_TOLERANCE,
+            tolerance=POOLED_TOLERANCE if self.pooled else TRIAL_TOLERANCE,
             target=target,
             hold=hold,
             until=until,
@@ -113,7 +126,8 @@ class CrossValidation:
     def margin(self, fit: Fit) -> float:
         """How much more loss a rival may have, and yet be the crystal."""
         most = MOST_SCATTER * min(1, SCATTER_DISCS / len(self.fitted.hkl))
-        return max(MARGIN * self.excess(fit), min(SCATTER * self.excess(fit), most))
+        times = 1 if self.pooled and self.at_noise(fit) else SCATTER
+        return max(MARGIN * self.excess(fit), min(times * self.excess(fit), most))
 
     def lead(self, fit: Fit, rival: Fit, margin: float | None = None) -> float:
         """By how many standard deviations the held-out loss of ``rival`` exceeds that of ``fit`` and a ``margin``.

@@ -60,6 +60,11 @@ class Instrument:
         values = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "scale"}
         return tuple(name for name, value in values.items() if value is not None and value is not False)
 
+    @property
+    def costly(self) -> bool:
+        """Whether a blur, a bend or a wedge multiplies the cost of propagation."""
+        return any(value is not None for value in (self.blur_mrad, self.bend_mrad, self.thickness_spread))
+
     def summary(self) -> dict[str, Any]:
         """The scale and the effects in the model, as numbers and lists."""
         return {name: np.asarray(getattr(self, name)).tolist() for name in ("scale", *self.effects)}

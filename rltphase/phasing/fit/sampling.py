@@ -24,12 +24,11 @@ def shuffled_tilts(dataset: Dataset, seed: int) -> IntArray:
     return np.random.default_rng(seed).permutation(np.flatnonzero(dataset.measured.any(axis=1)))
 
 
-def split_tilts(dataset: Dataset, seed: int, tilts: int | None = None) -> tuple[Dataset, Dataset]:
-    """Two small, disjoint parts of a dataset: one to fit, and one to hold out."""
+def split_tilts(dataset: Dataset, seed: int, tilts: int | None = None) -> tuple[IntArray, IntArray]:
+    """The rows of two small, disjoint parts of a dataset: one to fit, and one to hold out."""
     order = shuffled_tilts(dataset, seed)
     count = max(1, min(tilts or trial_tilts(dataset), 2 * len(order) // 3))
-    held_out = order[count : 2 * count] if len(order) > 1 else order
-    return dataset.select_tilts(order[:count]), dataset.select_tilts(held_out)
+    return order[:count], order[count : 2 * count] if len(order) > 1 else order
 
 
 def seconds_per_step(dataset: Dataset, fit: Fit) -> float:
@@ -41,6 +40,10 @@ def seconds_per_step(dataset: Dataset, fit: Fit) -> float:
     products = sum(10 + length * part.ratios.max() * spread / 2 for part in instrument.parts())
     nodes = len(dataset.tilt_mrad) * nodes_per_tilt(dataset, instrument.blur_mrad, fit.thickness_nm)
     return float(nodes * products * len(beams) ** 2 / SECOND)
+
+
+def is_cheap(dataset: Dataset, fit: Fit) -> bool:
+    return seconds_per_step(dataset, fit) < CHEAP_SECONDS
 
 
 def patches(tilt_mrad: FloatArray, count: int) -> IntArray:

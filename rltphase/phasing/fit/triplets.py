@@ -38,7 +38,8 @@ class ZoneGrid:
     def triplet_cosine(self, u: ComplexArray) -> tuple[float, ComplexArray]:
         """The mean cosine of the triplets, weighted by their amplitudes, and its ∂/∂Re u + i ∂/∂Im u."""
         pairs, aligned = (self.factors(self.potential(values) ** 2) for values in (u, abs(u) + 0j))
-        most = float(abs(u) @ aligned.real) + 1e-30
+        # Glide lines can leave no triplet among the discs, and the cosine is then zero, not a ratio of rounding errors.
+        most = float(abs(u) @ aligned.real) + 1e-6 * float(np.linalg.norm(u)) ** 3 + 1e-30
         cosine = float(np.vdot(u, pairs).real) / most
         return cosine, 3 * (pairs - cosine * aligned.real * np.exp(1j * np.angle(u))) / most
 

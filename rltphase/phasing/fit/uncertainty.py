@@ -17,7 +17,7 @@ from rltphase.phasing.fit.descent import refine
 from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.objective import Objective
 from rltphase.phasing.fit.priors import Priors
-from rltphase.phasing.fit.sampling import CHEAP_SECONDS, scatter, seconds_per_step, split_tilts
+from rltphase.phasing.fit.sampling import is_cheap, scatter, split_tilts
 from rltphase.phasing.result import Uncertainty
 
 SAMPLES_PER_UNKNOWN = 8
@@ -75,8 +75,9 @@ def _truncation_error(
     A narrower model shows how far they move for a given misfit, and the loss above the noise is what remains.
     The factors' error comes as radial + i × tangential part.
     """
-    dataset, none = split_tilts(objective.dataset, 0)[0], (np.zeros(len(hkl), dtype=complex), 0.0)
-    if fit.reach <= 1 or seconds_per_step(dataset, fit) > CHEAP_SECONDS:
+    dataset = objective.dataset.select_tilts(split_tilts(objective.dataset, 0)[0])
+    none = np.zeros(len(hkl), dtype=complex), 0.0
+    if fit.reach <= 1 or not is_cheap(dataset, fit):
         return none
     excess = fit.loss - NOISE_MARGIN * (objective.observations.noise or objective.even_loss())
     if not excess > RESOLVED_LOSS:

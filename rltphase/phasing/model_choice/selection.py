@@ -7,9 +7,9 @@ from dataclasses import replace
 
 from rltphase.phasing.fit.cross_validation import MARGIN, CrossValidation
 from rltphase.phasing.fit.model import Fit
-from rltphase.phasing.fit.observations import ROUGH_FIT
+from rltphase.phasing.fit.observations import ROUGH_FIT, ROUGH_LOSS
 from rltphase.phasing.fit.parameters import LEAST_REACH
-from rltphase.phasing.fit.sampling import CHEAP_SECONDS, seconds_per_step
+from rltphase.phasing.fit.sampling import is_cheap, seconds_per_step
 from rltphase.phasing.fit.settings import CHEAP_EFFECTS, COSTLY_EFFECTS, EFFECTS, LAST_EFFECTS, RefineSettings
 from rltphase.phasing.model_choice.beams import MOST_BEAMS, next_reach, with_reach
 from rltphase.phasing.model_choice.screening import Screen
@@ -84,6 +84,7 @@ class ModelChoice:
         self._loss = fit.loss
         while self._settings.chosen_effects is None and (
             better := self._add_effect(CHEAP_EFFECTS, fit)
+            or (self._burdened(fit) and self._drop_beams(fit))
             or self._add_effect(COSTLY_EFFECTS, fit)
             or self._drop_effect(fit)
             or self._add_effect(LAST_EFFECTS, fit)
@@ -103,7 +104,10 @@ class ModelChoice:
         name, start = f"beam_reach {reach:g}", with_reach(self._dataset, fit, reach)
         if not (self._due(name, fit) and self.affordable(name, start, f"--beam-reach {reach:g}")):
             return None
-        cheap = fit.reach <= LEAST_REACH or seconds_per_step(self._dataset, start) < CHEAP_SECONDS
+        if self._burdened(start) and fit.reach <= LEAST_REACH:
+            wider = validation.refine(replace(start, loss=fit.loss), target=fit.loss)
+            return self.decided(name, fit, wider, self._helps(name, wider, fit))
+        cheap = fit.reach <= LEAST_REACH or is_cheap(self._dataset, start)
         wider = validation.refine(start, target=math.inf if cheap else fit.loss - MARGIN * validation.excess(fit))
         return self.decided(
             name, fit, wider, not validation.rules_out(fit, wider, 0) if cheap else validation.rules_out(wider, fit)
@@ -111,11 +115,17 @@ class ModelChoice:
 
     def _drop_beams(self, fit: Fit) -> Fit | None:
         """Simulated data may hold factors beyond the discs, but no beams."""
-        name = f"beam_reach {LEAST_REACH:g}"
-        if fit.reach <= LEAST_REACH or self._validation.at_noise(fit) or not self._due(name, fit):
+        name, burdened = f"beam_reach {LEAST_REACH:g}", self._burdened(fit)
+        if fit.reach <= LEAST_REACH or self._validation.at_noise(fit) or not self._due(f"{name} {burdened}", fit):
             return None
         closed = self._validation.refine(with_reach(self._dataset, fit, LEAST_REACH), target=fit.loss)
-        return self.decided(name, fit, closed, True) if self._validation.rules_out(closed, fit) else None
+        idle = not self._helps(name, fit, closed) if burdened else self._validation.rules_out(closed, fit)
+        return self.decided(name, fit, closed, True) if idle else None
+
+    def _burdened(self, fit: Fit) -> bool:
+        """Whether beams are dear, and too fine a matter for so rough a fit. They must then help as an effect must."""
+        dear = fit.instrument.costly and not is_cheap(self._dataset, fit) and self._settings.beam_reach is None
+        return dear and self._validation.excess(fit) > ROUGH_LOSS
 
     def _add_effect(self, names: Sequence[str], fit: Fit) -> Fit | None:
         """The most promising first, so that a cause comes before what can mimic it."""

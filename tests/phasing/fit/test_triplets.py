@@ -13,6 +13,12 @@ GRID = ZoneGrid(dataset_of(fractions()))
 U = FACTORS.at(GRID.hkl)
 
 
+def test_factors_that_form_no_triplet_have_no_cosine():
+    cosine, gradient = GRID.triplet_cosine(U * (GRID.hkl[:, 0] % 2))  # no two odd indices sum to an odd one
+    assert abs(cosine) < 1e-6
+    assert np.isfinite(gradient).all()
+
+
 def test_the_cosine_is_the_weighted_mean_over_all_triplets():
     pairs = np.array(list(itertools.product(range(len(U)), repeat=2)))
     third = locate(GRID.hkl, -GRID.hkl[pairs].sum(axis=1))
