@@ -121,7 +121,7 @@ class _Ranking:
                 validation.restraint /= TIGHTER
         elif validation.excess(best.fit) < validation.noise and is_cheap(validation.fitted, best.fit):
             logger.info("Refining the %d that tie on all trial tilts", len(ties) + 1)
-            validation.pool()
+            validation.pool(best.fit)
             candidates.rescore(lambda fit: validation.validated(replace(fit, held_out=None)))
             for candidate in (best, *ties):
                 candidate.tried.discard(self._model.terms)

@@ -70,11 +70,10 @@ def judge(
 
 def _evidence(candidates: Candidates, validation: CrossValidation, answer: Fit) -> dict[str, float]:
     best, *rivals = (candidate.fit for candidate in candidates)
-    held_out = validation.held_out_loss(best)
     figures = {
         "unexplained": validation.unexplained(best),
         "noise_share": min(1.0, validation.noise / max(best.loss, 1e-300)),
-        "held_out_ratio": math.nan if validation.pooled else held_out / max(2 * best.loss - held_out, 1e-300),
+        "held_out_ratio": validation.held_out_ratio(best),
         "skewness": potential_map(validation.fitted.geometry, answer.factors).skewness,
         "candidates": len(candidates),
     }

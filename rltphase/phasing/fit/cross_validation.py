@@ -44,7 +44,6 @@ class CrossValidation:
     restraint : the strength of the ``TripletRestraint``.
     tilts : how many to fit, in place of ``trial_tilts``.
     noise : the loss that counting statistics or sigma account for; zero if neither is known.
-    pooled : whether both parts have become one, for fitting and for testing.
     """
 
     def __init__(
@@ -57,13 +56,19 @@ class CrossValidation:
         tilts: int | None = None,
     ) -> None:
         self.group, self.budget, self.restraint = group, budget, restraint
-        self._dataset, self._rows, self.pooled = dataset, split_tilts(dataset, seed, tilts), False
+        self._dataset, self._rows = dataset, split_tilts(dataset, seed, tilts)
+        self._unpooled_ratio: float | None = None
         self._take(*self._rows)
 
-    def pool(self) -> None:
+    @property
+    def pooled(self) -> bool:
+        """Whether both parts have become one, for fitting and for testing."""
+        return self._unpooled_ratio is not None
+
+    def pool(self, best: Fit) -> None:
         """Fit to convergence on both parts, and test on both. Fits of one model overfit alike, so that is fair."""
+        self._unpooled_ratio = self.held_out_ratio(best)
         self._take(*[np.union1d(*self._rows)] * 2)
-        self.pooled = True
 
     def _take(self, fitted: IntArray, held_out: IntArray) -> None:
         self.fitted, self.held_out = self._dataset.select_tilts(fitted), self._dataset.select_tilts(held_out)
@@ -113,6 +118,11 @@ class CrossValidation:
     def held_out_loss(self, fit: Fit) -> float:
         assert fit.held_out is not None
         return float(pseudo_huber(fit.held_out, fit.instrument.outliers)[0].sum()) / self._held_out.count
+
+    def held_out_ratio(self, fit: Fit) -> float:
+        """The loss on the held-out tilts over that on the fitted ones, from before any pooling."""
+        held_out = self.held_out_loss(fit)
+        return self._unpooled_ratio or held_out / max(2 * fit.loss - held_out, 1e-300)
 
     def excess(self, fit: Fit) -> float:
         """The loss that the known noise does not account for."""

@@ -17,6 +17,7 @@ from rltphase.phasing.fit.model import Fit, LaueZones
 from rltphase.phasing.fit.parameters import beams_of
 from rltphase.phasing.laue import moves
 from rltphase.phasing.laue.projection import layers_within, on_all_discs, widest_tilt
+from rltphase.phasing.model_choice.beams import MOST_BEAMS
 from rltphase.phasing.model_choice.selection import ModelChoice
 from rltphase.phasing.ranking import GAIN, MOST_ROUNDS
 from rltphase.phasing.task import Task
@@ -35,8 +36,8 @@ MOST_FACTORS = 2500
 """Beyond this the uncertainties take minutes."""
 LINE_MARGIN = 1.5
 """Upper beams with spots of their own take part if their lines lie within this multiple of the widest tilt."""
-SEARCH_BEAMS, FINAL_BEAMS, REACHES = 100, 150, (1.3, 2.2)
-"""Moves are tried with the fewer beams, at a third of the cost; both within these reaches."""
+SEARCH_BEAMS, REACHES = 100, (1.3, 2.2)
+"""Moves are tried with this many beams, at a fifth of the cost of ``MOST_BEAMS``; both within these reaches."""
 TILTS = 240
 """To fit, and as many to hold out. A line is a few per cent of a disc, and needs some ten tilts on it."""
 MOST_RIVALS = 6
@@ -71,7 +72,7 @@ def with_laue_zones(
     for rival in rivals:
         if budget.exhausted:
             break
-        start = on_all_discs(dataset, rival.fit)
+        start = replace(on_all_discs(dataset, rival.fit), reach=fit.reach)
         if rival in doubtful[:MOST_RIVALS]:
             start = stage.solved(start.in_model_of(fit), fit.laue, ranked.best.fit.loss)
         ranked.add(stage.validation.validated(start) if start.held_out is None else start, rival.source, rival.starts)
@@ -92,7 +93,7 @@ class _Stage:
 
     def first_layers(self, projection: Fit, count: int, possible: int, required: bool) -> Fit:
         """With the fewest layers from ``count`` on that help: centring can leave the first ones empty."""
-        flat = self.validation.refine(projection, iterations=1 if required else 10)
+        flat = self.validation.refine(self._for_search(projection), iterations=1 if required else 10)
         # Where no line crosses a disc, so many further unknowns may gain merely by standing in for missing beams.
         margin = 0.0 if self._crossed else None
         for zones in range(count, possible + 1):
@@ -104,14 +105,13 @@ class _Stage:
                 f"laue_zones {zones}", flat, fit, required or self.validation.rules_out(fit, flat, margin)
             ):
                 return fit
-        return flat
+        return flat if flat.reach == projection.reach else self.validation.refine(projection, iterations=10)
 
     def solved(self, projection: Fit, laue: LaueZones | None, target: float = math.inf) -> Fit:
         """``projection`` with upper factors of its own."""
         if laue is None:
             return self.validation.refine(projection, target=target)
-        reach = self._reach(SEARCH_BEAMS) if self._crossed else max(projection.reach, self._reach(SEARCH_BEAMS))
-        start, known = moves.opened(self._dataset, replace(projection, reach=reach), laue, self._rng), self._task.known
+        start, known = moves.opened(self._dataset, self._for_search(projection), laue, self._rng), self._task.known
         start = start if known is None else next(moves.from_known(self._dataset, start, known), start)
         fit = self.validation.refine(start, iterations=15, target=target)
         return self._moved(fit, moves.squared, target=target)
@@ -132,7 +132,7 @@ class _Stage:
         for passed in self._passed if self._dataset.highest_layer else ():  # upper discs are a part of the answer
             candidates.add(passed, best.source)
         best, *rivals = candidates
-        fit = self._widened(best.fit)
+        fit = self._widened(best.fit, possible)
         near = [
             rival
             for rival in rivals
@@ -162,20 +162,25 @@ class _Stage:
                 return trial
         return fit
 
+    def _for_search(self, projection: Fit) -> Fit:
+        """With the beams on which layers are tried. Heavy atoms miss those more than the layers, so both sides must."""
+        reach = self._reach(SEARCH_BEAMS)
+        return replace(projection, reach=reach if self._crossed else max(projection.reach, reach))
+
     def _reach(self, beams: int) -> float:
         """The one that is asked for, or that gives about this many beams."""
         reach = (beams / len(beams_of(self._dataset.zero_layer(), 2.0))) ** 0.5 * 2
         return self._task.settings.refinement.beam_reach or round(float(np.clip(reach, *REACHES)), 2)
 
-    def _widened(self, fit: Fit) -> Fit:
+    def _widened(self, fit: Fit, possible: int) -> Fit:
         """Real crystals have further beams, so a modest gain keeps them."""
-        start = replace(fit, reach=self._reach(FINAL_BEAMS), held_out=None)
+        start = replace(fit, reach=self._reach(MOST_BEAMS), held_out=None)
         name = f"beam_reach {start.reach:g}"
         if start.reach <= fit.reach or self.validation.at_noise(fit) or self._budget.exhausted:
             return fit
         wider = self.validation.refine(start, iterations=15, target=fit.loss)
         kept = self._choice.decided(name, fit, wider, wider.score < GAIN * fit.score)
-        return fit if kept is None else self._choice.with_effects(kept)
+        return fit if kept is None else self._choice.with_effects(self._more_layers(kept, possible))
 
     def _more_layers(self, fit: Fit, possible: int) -> Fit:
         """Layers beyond ``possible`` have no line, but heavy atoms in them still shape the wave at the surfaces."""
@@ -185,7 +190,9 @@ class _Stage:
             laue = replace(fit.laue, count=fit.laue.count + 1 + lineless)
             name, start = f"laue_zones {laue.count}", moves.opened(self._dataset, fit, laue, self._rng)
             settled = validation.at_noise(fit) or (lineless and validation.unexplained(fit) < CLOSE_FIT)
-            if settled or name in self.gains or len(start.factors.hkl) > MOST_FACTORS or not self._affordable(start):
+            if settled or len(start.factors.hkl) > MOST_FACTORS or not self._affordable(start):
+                break
+            if not self._choice.due(name, fit):
                 break
             wider = validation.refine(start, iterations=15, target=GAIN * fit.loss)
             if not self._choice.decided(name, fit, wider, validation.rules_out(wider, fit, 0)):

@@ -102,7 +102,7 @@ class ModelChoice:
         if reach is None or (fit.reach > LEAST_REACH and validation.at_noise(fit)):
             return None
         name, start = f"beam_reach {reach:g}", with_reach(self._dataset, fit, reach)
-        if not (self._due(name, fit) and self.affordable(name, start, f"--beam-reach {reach:g}")):
+        if not (self.due(name, fit) and self.affordable(name, start, f"--beam-reach {reach:g}")):
             return None
         if self._burdened(start) and fit.reach <= LEAST_REACH:
             wider = validation.refine(replace(start, loss=fit.loss), target=fit.loss)
@@ -116,7 +116,7 @@ class ModelChoice:
     def _drop_beams(self, fit: Fit) -> Fit | None:
         """Simulated data may hold factors beyond the discs, but no beams."""
         name, burdened = f"beam_reach {LEAST_REACH:g}", self._burdened(fit)
-        if fit.reach <= LEAST_REACH or self._validation.at_noise(fit) or not self._due(f"{name} {burdened}", fit):
+        if fit.reach <= LEAST_REACH or self._validation.at_noise(fit) or not self.due(f"{name} {burdened}", fit):
             return None
         closed = self._validation.refine(with_reach(self._dataset, fit, LEAST_REACH), target=fit.loss)
         idle = not self._helps(name, fit, closed) if burdened else self._validation.rules_out(closed, fit)
@@ -132,6 +132,8 @@ class ModelChoice:
         pending = [
             name for name in names if not _has(fit, name) and fit.loss < RETRY * self._tried_at.get(name, math.inf)
         ]
+        if fit.laue is not None and "outliers" in pending:  # upper lines that are not yet fitted would pass for them
+            pending.remove("outliers")
         if not pending or self._validation.at_noise(fit) or self._validation.budget.exhausted:
             return None
         screen = Screen(self._dataset, fit)
@@ -154,7 +156,7 @@ class ModelChoice:
         for name in fit.effects:
             if (
                 name != "tilt_correction"
-                and self._due(f"without {name}", fit)
+                and self.due(f"without {name}", fit)
                 and not self._validation.budget.exhausted
             ):
                 simple = self._validation.refine(replace(fit.without(name), loss=fit.loss), target=fit.loss)
@@ -172,7 +174,7 @@ class ModelChoice:
         margin = MARGIN * (excess if effect in SCALES else min(excess, TRUNCATION_LOSS))
         return self._validation.rules_out(extended, simple, margin)
 
-    def _due(self, name: str, fit: Fit) -> bool:
+    def due(self, name: str, fit: Fit) -> bool:
         """Whether to try a step now, which is then noted."""
         due = fit.loss < RETRY * self._tried_at.get(name, math.inf)
         if due:
