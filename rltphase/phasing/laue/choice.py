@@ -17,7 +17,7 @@ from rltphase.phasing.fit.model import Fit, LaueZones
 from rltphase.phasing.fit.parameters import beams_of
 from rltphase.phasing.laue import moves
 from rltphase.phasing.laue.projection import layers_within, on_all_discs, widest_tilt
-from rltphase.phasing.model_choice.beams import MOST_BEAMS
+from rltphase.phasing.model_choice.beams import next_reach
 from rltphase.phasing.model_choice.selection import ModelChoice
 from rltphase.phasing.ranking import GAIN, MOST_ROUNDS
 from rltphase.phasing.task import Task
@@ -37,7 +37,7 @@ MOST_FACTORS = 2500
 LINE_MARGIN = 1.5
 """Upper beams with spots of their own take part if their lines lie within this multiple of the widest tilt."""
 SEARCH_BEAMS, REACHES = 100, (1.3, 2.2)
-"""Moves are tried with this many beams, at a fifth of the cost of ``MOST_BEAMS``; both within these reaches."""
+"""Moves are tried with this many beams, within these reaches. The best fit gets further ones afterwards."""
 TILTS = 240
 """To fit, and as many to hold out. A line is a few per cent of a disc, and needs some ten tilts on it."""
 MOST_RIVALS = 6
@@ -164,23 +164,21 @@ class _Stage:
 
     def _for_search(self, projection: Fit) -> Fit:
         """With the beams on which layers are tried. Heavy atoms miss those more than the layers, so both sides must."""
-        reach = self._reach(SEARCH_BEAMS)
+        reach = (SEARCH_BEAMS / len(beams_of(self._dataset.zero_layer(), 2.0))) ** 0.5 * 2
+        reach = self._task.settings.refinement.beam_reach or round(float(np.clip(reach, *REACHES)), 2)
         return replace(projection, reach=reach if self._crossed else max(projection.reach, reach))
 
-    def _reach(self, beams: int) -> float:
-        """The one that is asked for, or that gives about this many beams."""
-        reach = (beams / len(beams_of(self._dataset.zero_layer(), 2.0))) ** 0.5 * 2
-        return self._task.settings.refinement.beam_reach or round(float(np.clip(reach, *REACHES)), 2)
-
     def _widened(self, fit: Fit, possible: int) -> Fit:
-        """Real crystals have further beams, so a modest gain keeps them."""
-        start = replace(fit, reach=self._reach(MOST_BEAMS), held_out=None)
-        name = f"beam_reach {start.reach:g}"
-        if start.reach <= fit.reach or self.validation.at_noise(fit) or self._budget.exhausted:
-            return fit
-        wider = self.validation.refine(start, iterations=15, target=fit.loss)
-        kept = self._choice.decided(name, fit, wider, wider.score < GAIN * fit.score)
-        return fit if kept is None else self._choice.with_effects(self._more_layers(kept, possible))
+        """Real crystals have further beams, so a modest gain keeps each step of them."""
+        validation, narrow = self.validation, fit
+        while self._task.settings.refinement.beam_reach is None and not self._budget.exhausted:
+            if validation.at_noise(fit) or (reach := next_reach(self._dataset.zero_layer(), fit.reach)) is None:
+                break
+            wider = validation.refine(replace(fit, reach=reach, held_out=None), iterations=15, target=fit.loss)
+            if not self._choice.decided(f"beam_reach {reach:g}", fit, wider, wider.score < GAIN * fit.score):
+                break
+            fit = wider
+        return fit if fit is narrow else self._choice.with_effects(self._more_layers(fit, possible))
 
     def _more_layers(self, fit: Fit, possible: int) -> Fit:
         """Layers beyond ``possible`` have no line, but heavy atoms in them still shape the wave at the surfaces."""
