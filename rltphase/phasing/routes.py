@@ -13,7 +13,7 @@ from rltphase.phasing.candidates import Candidates
 from rltphase.phasing.estimate.initial_effects import with_initial_effects
 from rltphase.phasing.fit.cross_validation import CrossValidation
 from rltphase.phasing.fit.model import Fit
-from rltphase.phasing.fit.observations import FAIR_FIT
+from rltphase.phasing.fit.observations import FAIR_FIT, POOR_FIT, ROUGH_LOSS
 from rltphase.phasing.model_choice.selection import ModelChoice
 from rltphase.phasing.propose.slab import PLAIN_STARTS, search_slabs
 from rltphase.phasing.propose.stacked import refine_stacked, solve_stacked
@@ -41,6 +41,7 @@ class Proposal:
     first : the chosen route's own answer, which stands if nothing is to be refined.
     starts : the independent starts that were made.
     complete : whether the search for candidates ended of itself.
+    exhaustive : whether the slab search has made every start that it may.
     """
 
     method: str
@@ -49,6 +50,7 @@ class Proposal:
     first: Fit | None = None
     starts: int = 0
     complete: bool = True
+    exhaustive: bool = False
     thin: ThinSolution | None = None
     stacked: StackedFactors | None = None
 
@@ -91,9 +93,19 @@ class Routes:
         return routes
 
     def search_on(self) -> None:
-        """A certificate speaks of the series and not of the crystal, so the exact model is searched too."""
-        if self.proposal.thin is not None and not self.proposal.starts:
-            replace(self, budget=self.validation.budget).slabs(PLAIN_STARTS)
+        """For a loss that stays above the noise in the widest model.
+
+        A certificate speaks of the series and not of the crystal, so the exact model is searched too. And starts can
+        agree on a false minimum, which shows as a rough fit that ties with its rivals: the slab search then makes all
+        the starts that it may.
+        """
+        proposal, validation, later = self.proposal, self.validation, replace(self, budget=self.validation.budget)
+        best, *rivals = (candidate.fit for candidate in proposal.candidates)
+        if proposal.thin is not None and not proposal.starts:
+            later.slabs(PLAIN_STARTS)
+        elif proposal.method == "slab" and not proposal.exhaustive and validation.excess(best) > ROUGH_LOSS:
+            if validation.unexplained(best) < POOR_FIT and not all(validation.rules_out(best, fit) for fit in rivals):
+                later.slabs(exhaustive=True)
 
     def given(self) -> None:
         """The instrument and the thickness come first, or the factors would be spent on them."""
@@ -123,11 +135,10 @@ class Routes:
         if settings.refine and thin.shortlist is None:
             self.slabs(PLAIN_STARTS if thin.search.status == "optimal" else None)
 
-    def slabs(self, most_starts: int | None = None) -> None:
-        task, settings = self.task, self.task.settings
-        thick = replace(
-            settings.thick, max_starts=min(settings.thick.max_starts, most_starts or settings.thick.max_starts)
-        )
+    def slabs(self, most_starts: int | None = None, *, exhaustive: bool = False) -> None:
+        task, settings, thick = self.task, self.task.settings, self.task.settings.thick
+        most = min(thick.max_starts, most_starts or thick.max_starts)
+        thick = replace(thick, max_starts=most, agreeing_starts=most if exhaustive else thick.agreeing_starts)
         if self.budget.exhausted and self.proposal.first is not None:
             self.proposal.complete = False
             return
@@ -143,9 +154,10 @@ class Routes:
             map=self.map,
         )
         self.proposal.complete = not self.budget.exhausted
+        self.proposal.exhaustive = exhaustive or self.proposal.starts >= settings.thick.max_starts
         for entry in found:
             self._enter([entry.fit], entry.source, entry.starts, hold=() if entry.source == "wedge" else None)
-        if self.validation.unexplained(self.proposal.candidates.best.fit) > FAIR_FIT:
+        if exhaustive or self.validation.unexplained(self.proposal.candidates.best.fit) > FAIR_FIT:
             for entry in lone:
                 self._enter([entry.fit], entry.source, entry.starts)
         if self.proposal.thin is None:

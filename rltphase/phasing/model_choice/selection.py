@@ -154,11 +154,7 @@ class ModelChoice:
     def _drop_effect(self, fit: Fit) -> Fit | None:
         """An effect that a route assumed, or that stood in for a later one, goes if it no longer helps."""
         for name in fit.effects:
-            if (
-                name != "tilt_correction"
-                and self.due(f"without {name}", fit)
-                and not self._validation.budget.exhausted
-            ):
+            if name != "tilt_correction" and self.due(f"without {name}", fit) and not self._validation.budget.exhausted:
                 simple = self._validation.refine(replace(fit.without(name), loss=fit.loss), target=fit.loss)
                 if not self.decided(name, simple, fit, self._helps(name, fit, simple)):
                     self._tried_at[name] = simple.loss
