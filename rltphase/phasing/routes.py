@@ -103,8 +103,9 @@ class Routes:
         best, *rivals = (candidate.fit for candidate in proposal.candidates)
         if proposal.thin is not None and not proposal.starts:
             later.slabs(PLAIN_STARTS)
-        elif proposal.method == "slab" and not proposal.exhaustive and validation.excess(best) > ROUGH_LOSS:
-            if validation.unexplained(best) < POOR_FIT and not all(validation.rules_out(best, fit) for fit in rivals):
+        elif proposal.method == "slab" and not proposal.exhaustive:
+            rough = validation.excess(best) > ROUGH_LOSS and validation.unexplained(best) < POOR_FIT
+            if rough and not all(validation.rules_out(best, fit) for fit in rivals):
                 later.slabs(exhaustive=True)
 
     def given(self) -> None:

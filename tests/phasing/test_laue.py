@@ -6,6 +6,7 @@ import gemmi
 import numpy as np
 import pytest
 
+from rltphase.base.budget import Budget
 from rltphase.base.errors import InputError
 from rltphase.crystal.alignment import compare_factors
 from rltphase.crystal.laue import bragg_tilt_mrad
@@ -15,6 +16,8 @@ from rltphase.data.factor_files import write_factor_table
 from rltphase.data.model import load_model
 from rltphase.phasing.fit.model import Fit, LaueZones
 from rltphase.phasing.fit.objective import Objective
+from rltphase.phasing.fit.parameters import beams_of
+from rltphase.phasing.laue import choice
 from rltphase.phasing.laue.moves import in_group
 from rltphase.phasing.laue.projection import projected
 from rltphase.phasing.settings import Settings
@@ -59,6 +62,14 @@ def test_upper_factors_come_from_the_data_alone_within_their_errors(tmp_path):
     crossing = bragg_tilt_mrad(model.geometry, errors.hkl) < 95
     assert not errors.weakly_determined[upper & crossing & (true.amplitude > 0.005)].any()
     assert np.median((abs(abs(result.all_factors.at(errors.hkl)) - true.amplitude) / errors.amplitude)[upper]) < 2
+
+
+def test_layers_are_weighed_against_the_projection_with_the_same_beams(monkeypatch):
+    model = load_model("layered", **SMALL | {"beam_g_max": 1.04, "tilts": 60})
+    monkeypatch.setattr(choice, "SEARCH_BEAMS", 1)  # so that the layers are tried with fewer than the projection has
+    stage = choice._Stage(estimate(data := simulate(model), Settings()), Budget(), 0.0)
+    projection = Fit(model.factors().select(beams_of(data, 3.2)[1:]), 9, reach=1.6)
+    assert stage.first_layers(projection, 1, 1, required=False).laue.count == 1
 
 
 def test_upper_factors_obey_the_group_wherever_the_surface_is(tmp_path):
