@@ -14,7 +14,7 @@ from rltphase.phasing.task import estimate
 from tests.phasing.samples import FACTORS, THICKNESS_NM, dataset_of, fractions, r_complex
 
 
-@pytest.mark.parametrize(("turn", "tied"), [(0.3, True), (0.3, False), (0, True)])
+@pytest.mark.parametrize(("turn", "tied"), [(0.5, True), (0.5, False), (0, True)])
 def test_the_slab_search_goes_on_if_the_best_fit_is_rough_and_tied(turn, tied):
     data = dataset_of(fractions(), 1e5)
     task = estimate(data, replace(Settings(), thick=ThickSettings(max_starts=8)))
