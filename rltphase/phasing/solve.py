@@ -85,7 +85,7 @@ def solve_within(
         if settings.refine:
             gains = choose_and_rank(candidates, validation, flat.settings.refinement, seed, routes.search_on)
             complete = proposal.complete and not flat_ranking.exhausted
-            candidates, validation, upper_gains = with_laue_zones(task, candidates, validation, ranking)
+            candidates, validation, upper_gains = with_laue_zones(task, candidates, validation, ranking, restraint)
             proposal.candidates, gains = candidates, {**gains, **upper_gains}
             complete = complete and not ranking.exhausted
             best = on_all_discs(task.dataset, candidates.best.fit)

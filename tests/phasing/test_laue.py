@@ -14,6 +14,8 @@ from rltphase.crystal.structure import Atom, Structure
 from rltphase.crystal.symmetry import FactorBasis, operations
 from rltphase.data.factor_files import write_factor_table
 from rltphase.data.model import load_model
+from rltphase.phasing.candidates import Candidates
+from rltphase.phasing.fit.cross_validation import CrossValidation
 from rltphase.phasing.fit.model import Fit, LaueZones
 from rltphase.phasing.fit.objective import Objective
 from rltphase.phasing.fit.parameters import beams_of
@@ -21,7 +23,7 @@ from rltphase.phasing.laue import choice
 from rltphase.phasing.laue.moves import in_group
 from rltphase.phasing.laue.projection import projected
 from rltphase.phasing.settings import Settings
-from rltphase.phasing.solve import solve
+from rltphase.phasing.solve import settings_for, solve
 from rltphase.phasing.task import estimate
 from rltphase.slab.simulate import simulate
 from tests.slab.test_upper_reflections import layered_model
@@ -70,6 +72,14 @@ def test_layers_are_weighed_against_the_projection_with_the_same_beams(monkeypat
     stage = choice._Stage(estimate(data := simulate(model), Settings()), Budget(), 0.0)
     projection = Fit(model.factors().select(beams_of(data, 3.2)[1:]), 9, reach=1.6)
     assert stage.first_layers(projection, 1, 1, required=False).laue.count == 1
+
+
+def test_a_restraint_that_the_lines_tightened_does_not_keep_the_layers_empty():
+    model = load_model("layered", **SMALL | {"tilts": 60})
+    task = estimate(data := simulate(model), settings_for(data, PLAIN))
+    validation, candidates = CrossValidation(data, None, Budget(), restraint=1e4), Candidates(data)
+    candidates.add(validation.validated(Fit(model.factors().select(data.hkl[1:]), 9, reach=1.01)), "test")
+    assert choice.with_laue_zones(task, candidates, validation, Budget(), 0.0)[2]["laue_zones 1"] > 0.5
 
 
 def test_upper_factors_obey_the_group_wherever_the_surface_is(tmp_path):

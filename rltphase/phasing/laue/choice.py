@@ -45,11 +45,12 @@ MOST_RIVALS = 6
 
 
 def with_laue_zones(
-    task: Task, candidates: Candidates, validation: CrossValidation, budget: Budget
+    task: Task, candidates: Candidates, validation: CrossValidation, budget: Budget, restraint: float
 ) -> tuple[Candidates, CrossValidation, Mapping[str, float]]:
     """The candidates on all discs and tilts, the validation that ranked them, and the gain of each step of the model.
 
     candidates, validation : of the projection. They come back as they are if no layer can matter.
+    restraint : as it was before any tie. One that was tightened against the lines' misfit would keep the layers empty.
     """
     dataset, asked = task.dataset, task.settings.refinement.chosen_zones
     needed = max(asked or 0, dataset.highest_layer)
@@ -63,7 +64,7 @@ def with_laue_zones(
     doubtful = [
         rival for rival in rivals if not validation.rules_out(best.fit, rival.fit, validation.excess(best.fit) / 2)
     ]
-    stage = _Stage(task, budget, validation.restraint)
+    stage = _Stage(task, budget, restraint)
     fit = stage.first_layers(on_all_discs(dataset, best.fit), max(needed, crossing, 1), possible, bool(needed))
     if fit.laue is None and not crossing:
         return candidates, validation, stage.gains
