@@ -100,11 +100,11 @@ def test_any_sampling_can_be_drawn_and_described(tilts):
 
 
 def test_a_saved_plot_opens_no_window(tmp_path):
-    result = sample_result(tilts=10)
+    result, windows = sample_result(tilts=10), pyplot.get_fignums()
     figure = plot(result, tmp_path / "a.png")
     assert [axes.get_title() for axes in figure.axes] == ["Measured", "Fitted", "Potential along [1 1 0]"]
     assert pyplot.imread(tmp_path / "a.png").std() > 0.1
-    assert not pyplot.get_fignums()
+    assert pyplot.get_fignums() == windows
     with pytest.raises(InputError, match="must end in"):
         plot(result, tmp_path / "a.npz")
 
