@@ -52,7 +52,8 @@ class WorkerProcess:
 
     @property
     def is_alive(self) -> bool:
-        return self._child.is_alive()
+        """Python takes a child for alive if the pool's own thread has just reaped it, so the system is asked too."""
+        return self._child.is_alive() and self._family[0].is_running()
 
     def find_descendants(self) -> int:
         """Count the processes that the worker has started, and include them from now on. It reads the process table."""
