@@ -120,7 +120,7 @@ class _Ranking:
             else:
                 validation.restraint /= TIGHTER
         elif validation.excess(best.fit) < validation.noise and is_cheap(validation.fitted, best.fit):
-            logger.info("Refining the %d that tie on all trial tilts", len(ties) + 1)
+            logger.info("Refining %d tied candidates on the fitted and held-out tilts together", len(ties) + 1)
             validation.pool(best.fit)
             candidates.rescore(lambda fit: validation.validated(replace(fit, held_out=None)))
             for candidate in (best, *ties):

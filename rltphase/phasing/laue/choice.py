@@ -164,7 +164,7 @@ class _Stage:
         return fit
 
     def _for_search(self, projection: Fit) -> Fit:
-        """With the beams on which layers are tried. Heavy atoms miss those more than the layers, so both sides must."""
+        """With the beams of the search. Missing beams can outweigh the layers, so fits are compared at equal beams."""
         reach = (SEARCH_BEAMS / len(beams_of(self._dataset.zero_layer(), 2.0))) ** 0.5 * 2
         reach = self._task.settings.refinement.beam_reach or round(float(np.clip(reach, *REACHES)), 2)
         return replace(projection, reach=reach if self._crossed else max(projection.reach, reach))

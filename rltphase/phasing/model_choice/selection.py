@@ -84,7 +84,7 @@ class ModelChoice:
         self._loss = fit.loss
         while self._settings.chosen_effects is None and (
             better := self._add_effect(CHEAP_EFFECTS, fit)
-            or (self._burdened(fit) and self._drop_beams(fit))
+            or (self._costly_and_rough(fit) and self._drop_beams(fit))
             or self._add_effect(COSTLY_EFFECTS, fit)
             or self._drop_effect(fit)
             or self._add_effect(LAST_EFFECTS, fit)
@@ -104,7 +104,7 @@ class ModelChoice:
         name, start = f"beam_reach {reach:g}", with_reach(self._dataset, fit, reach)
         if not (self.due(name, fit) and self.affordable(name, start, f"--beam-reach {reach:g}")):
             return None
-        if self._burdened(start) and fit.reach <= LEAST_REACH:
+        if self._costly_and_rough(start) and fit.reach <= LEAST_REACH:
             wider = validation.refine(replace(start, loss=fit.loss), target=fit.loss)
             return self.decided(name, fit, wider, self._helps(name, wider, fit))
         cheap = fit.reach <= LEAST_REACH or is_cheap(self._dataset, start)
@@ -115,17 +115,17 @@ class ModelChoice:
 
     def _drop_beams(self, fit: Fit) -> Fit | None:
         """Simulated data may hold factors beyond the discs, but no beams."""
-        name, burdened = f"beam_reach {LEAST_REACH:g}", self._burdened(fit)
-        if fit.reach <= LEAST_REACH or self._validation.at_noise(fit) or not self.due(f"{name} {burdened}", fit):
+        name, strict = f"beam_reach {LEAST_REACH:g}", self._costly_and_rough(fit)
+        if fit.reach <= LEAST_REACH or self._validation.at_noise(fit) or not self.due(f"{name} {strict}", fit):
             return None
         closed = self._validation.refine(with_reach(self._dataset, fit, LEAST_REACH), target=fit.loss)
-        idle = not self._helps(name, fit, closed) if burdened else self._validation.rules_out(closed, fit)
+        idle = not self._helps(name, fit, closed) if strict else self._validation.rules_out(closed, fit)
         return self.decided(name, fit, closed, True) if idle else None
 
-    def _burdened(self, fit: Fit) -> bool:
-        """Whether beams are dear, and too fine a matter for so rough a fit. They must then help as an effect must."""
-        dear = fit.instrument.costly and not is_cheap(self._dataset, fit) and self._settings.beam_reach is None
-        return dear and self._validation.excess(fit) > ROUGH_LOSS
+    def _costly_and_rough(self, fit: Fit) -> bool:
+        """Whether further beams must earn their place as an effect must: they cost much, and change little."""
+        costly = fit.instrument.costly and not is_cheap(self._dataset, fit) and self._settings.beam_reach is None
+        return costly and self._validation.excess(fit) > ROUGH_LOSS
 
     def _add_effect(self, names: Sequence[str], fit: Fit) -> Fit | None:
         """The most promising first, so that a cause comes before what can mimic it."""
