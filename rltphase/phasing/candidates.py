@@ -40,13 +40,10 @@ class Candidate:
 
 
 class Candidates:
-    """In order of their scores, which must all be on the same tilts.
+    """In order of their scores, which must all be on the same tilts."""
 
-    likeness : a correlation that alone makes two fits one solution, for a model whose minima are broad.
-    """
-
-    def __init__(self, dataset: Dataset, likeness: float | None = None) -> None:
-        self._geometry, self._hkl, self._likeness = dataset.geometry, friedel_closure(dataset.hkl), likeness
+    def __init__(self, dataset: Dataset) -> None:
+        self._geometry, self._hkl = dataset.geometry, friedel_closure(dataset.hkl)
         self._in_zone = dataset.geometry.layer(self._hkl) == 0
         indices = dataset.lattice.indices(self._hkl[self._in_zone])
         self._shape = 8 * abs(indices).max(axis=0)
@@ -90,8 +87,6 @@ class Candidates:
         self._all.sort(key=lambda entry: entry.fit.score)
 
     def same(self, first: Fit, second: Fit) -> bool:
-        if self._likeness is not None:
-            return self.alike(first, second, self._likeness)
         if abs(first.thickness_nm / second.thickness_nm - 1) > SAME_THICKNESS:
             return False
         return self.alike(first, second, SAME_CORRELATION, SAME_PHASE_DEG)

@@ -2,8 +2,7 @@
 
 import logging
 import time
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,45 +10,24 @@ from rltphase.base.budget import Budget
 from rltphase.base.versions import versions
 from rltphase.crystal.alignment import compare_factors
 from rltphase.crystal.lattice import friedel_closure
-from rltphase.phasing.fit.cross_validation import CrossValidation
-from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.prediction import filled, mean_disc_correlation, predict, r_factor
 from rltphase.phasing.propose.thin.certified import certificate_of, polynomial_solution
-from rltphase.phasing.result import ListedCandidate, Result, Uncertainty
+from rltphase.phasing.result import ListedCandidate, Result
 from rltphase.phasing.routes import Proposal
+from rltphase.phasing.stages import Answer
 from rltphase.phasing.task import Task
 from rltphase.phasing.verdict import Verdict
 
 logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, eq=False)
-class Answer:
-    """gains : the share of the held-out loss that each step of the model removed.
-    complete : whether no stage was cut short.
-    """
-
-    fit: Fit
-    gains: Mapping[str, float]
-    complete: bool
-    uncertainty: Uncertainty | None = None
-
-
-def conclude(
-    task: Task,
-    proposal: Proposal,
-    validation: CrossValidation,
-    answer: Answer,
-    verdict: Verdict,
-    budget: Budget,
-    began: float,
-) -> Result:
+def conclude(task: Task, proposal: Proposal, answer: Answer, verdict: Verdict, budget: Budget, began: float) -> Result:
     dataset, settings, fit, thin = task.recorded, task.settings, answer.fit, proposal.thin
     logger.info("Computing the fitted discs")
     predicted = predict(dataset, fit, budget)
     evidence = {**verdict.evidence, "predicted_share": float(np.mean(~np.isnan(predicted[:, 0])))}
     if proposal.starts:
-        evidence |= {"starts": float(proposal.starts), "agreeing_starts": float(len(proposal.candidates.best.starts))}
+        evidence |= {"starts": float(proposal.starts), "agreeing_starts": float(len(answer.candidates.best.starts))}
     model = {
         "beam_reach": fit.reach,
         "laue_zones": fit.laue.count if fit.laue else 0,
@@ -88,14 +66,12 @@ def conclude(
         else polynomial_solution(thin, settings.thin.q_max, dataset.geometry, fit.factors),
         stacked=proposal.stacked,
         uncertainty=answer.uncertainty,
-        candidates=_listed(task, proposal, validation, fit, verdict),
+        candidates=_listed(task, answer, verdict),
     )
 
 
-def _listed(
-    task: Task, proposal: Proposal, validation: CrossValidation, fit: Fit, verdict: Verdict
-) -> tuple[ListedCandidate, ...]:
-    best, hkl = proposal.candidates.best, friedel_closure(task.dataset.hkl)
+def _listed(task: Task, answer: Answer, verdict: Verdict) -> tuple[ListedCandidate, ...]:
+    best, fit, hkl = answer.candidates.best, answer.fit, friedel_closure(task.dataset.hkl)
     own = fit.factors.select(hkl)
     listed = [
         ListedCandidate(factors=own, thickness_nm=fit.thickness_nm, loss_ratio=1.0, correlation=1.0, source=best.source)
@@ -106,7 +82,7 @@ def _listed(
             ListedCandidate(
                 factors=match.aligned,
                 thickness_nm=rival.fit.thickness_nm,
-                loss_ratio=validation.loss_ratio(rival.fit, best.fit),
+                loss_ratio=answer.validation.loss_ratio(rival.fit, best.fit),
                 correlation=match.correlation,
                 source=rival.source,
             )

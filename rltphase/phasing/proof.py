@@ -11,6 +11,7 @@ from rltphase.base.files import PathLike, check_output
 from rltphase.phasing.certificate import Certificate
 from rltphase.phasing.propose.thin.program import build_program
 from rltphase.phasing.propose.thin.route import ThinSolution
+from rltphase.phasing.routes import choose_method
 from rltphase.phasing.settings import Settings
 from rltphase.phasing.task import Task
 from rltphase.rlt.program import Program
@@ -31,6 +32,11 @@ def check_proof(path: PathLike, settings: Settings, *inputs: object) -> None:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"proof must be the path of the file to write, not {path!r}")
     check_output(path, *(source for source in inputs if isinstance(source, str | os.PathLike)))
+
+
+def warn_if_unprovable(task: Task) -> None:
+    if choose_method(task)[0] != "rlt":
+        logger.warning("no proof is written: this sample gets a route without a certificate; --method rlt asks for one")
 
 
 def exported_program(task: Task) -> Program:

@@ -11,21 +11,19 @@ from rltphase.phasing.candidates import Candidate, Candidates
 from rltphase.phasing.fit.cross_validation import CrossValidation
 from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.origin import in_setting
-from rltphase.phasing.fit.sampling import CHEAP_SECONDS, is_cheap, seconds_per_step
+from rltphase.phasing.fit.sampling import cheap_count, is_cheap
 from rltphase.phasing.fit.settings import RefineSettings
-from rltphase.phasing.model_choice.beams import REACHES, with_reach
+from rltphase.phasing.model_choice.beams import with_reach
 from rltphase.phasing.model_choice.selection import ModelChoice
 from rltphase.phasing.propose.moves import Moves, most_promising
 
 logger = logging.getLogger(__name__)
 
-MOVES = ("signs", "peaks", "columns", "thickness", "shake", "extrapolate")
-CLOSE = 20
-"""A step of beams can divide a thin crystal's loss by this, so a descent with fewer is given up only beyond it."""
-WELL_ABOVE = 3
-"""Times the noise. True thick crystals mostly end below this, the rest of their loss being beams and absorption."""
-MOST_STARTS = 6
-"""A move is made in as many of its ways as are cheap together, up to this many, and in one at least."""
+THIN_MOVES, THICK_MOVES = ("regrow", "signs", "search", "rephase"), ("search", "signs", "peaks", "columns", "thickness")
+REGROWN = 3
+"""The best candidate and its nearest rivals, which may be caught in false minima of their outer factors too."""
+FAR_AHEAD = 10
+"""A crystal's false minima leave losses within a few times each other, beyond the noise. This is more."""
 ENOUGH_TIES = 4
 """With this many the verdict is plain, and in a model with a blur, bend or wedge the other rivals are left to wait."""
 TIGHTER = 64
@@ -51,15 +49,12 @@ def choose_and_rank(
     ranking = _Ranking(candidates, validation, seed)
     ranking.adopt(choice.as_requested(candidates.best.fit), rank=settings.beam_reach is not None)
     for _ in range(MOST_ROUNDS):
-        while wider := choice.other_beams(candidates.best.fit, tied=bool(ranking.ties())):
+        while wider := choice.other_beams(candidates.best.fit, tied=ranking.undecided()):
             ranking.adopt(wider)
         ranking.rank()
         ranking.adopt(choice.with_effects(candidates.best.fit))
         loss = candidates.best.fit.score
-        if not (ranking.settled() or validation.budget.exhausted):
-            search_on()
-            ranking.move_on()
-            ranking.rank()
+        ranking.move_on(search_on)
         if candidates.best.fit.score > GAIN * loss and choice.is_current(candidates.best.fit):
             break
     ranking.break_ties(choice)
@@ -69,7 +64,7 @@ def choose_and_rank(
 class _Ranking:
     def __init__(self, candidates: Candidates, validation: CrossValidation, seed: int) -> None:
         self._candidates, self._validation = candidates, validation
-        self._moves = Moves(validation.fitted, validation.group, np.random.default_rng(seed))
+        self._moves = Moves(validation.fitted, validation.group, np.random.default_rng(seed), budget=validation.budget)
         self._model, self._reported = candidates.best.fit, ""
 
     def adopt(self, model: Fit, *, rank: bool = True) -> None:
@@ -87,7 +82,7 @@ class _Ranking:
             enough = model.instrument.costly and len(self.ties()) >= ENOUGH_TIES
             if rival := next((entry for entry in candidates if not enough and entry.first_time(model.terms)), None):
                 start = with_reach(validation.fitted, rival.fit.in_model_of(model), model.reach)
-                fit = self._descend(start, rival.source, fresh=rival.fit.reach == 1, besides=rival)
+                fit = self._descend(start, rival.source, besides=rival, converge=True)
                 candidates.replace(rival, fit).tried.add(model.terms)
             elif name := next((name for name in ("twin", "inverse") if best.first_time((name, "image"))), None):
                 for start in [best.fit.twin()] if name == "twin" else self._moves.inverse(best.fit):
@@ -105,6 +100,10 @@ class _Ranking:
         best, *rivals = self._candidates
         refined = (rival for rival in rivals if self._model.terms in rival.tried)
         return [rival for rival in refined if not self._validation.rules_out(best.fit, rival.fit)]
+
+    def undecided(self) -> bool:
+        """Whether rivals tie, and so few that more work may part them from the best."""
+        return 0 < len(self.ties()) < ENOUGH_TIES
 
     def break_ties(self, choice: ModelChoice) -> None:
         """Against noise, all trial tilts help. Against the model's errors only a prior does, if the data allow it."""
@@ -126,56 +125,49 @@ class _Ranking:
             for candidate in (best, *ties):
                 candidate.tried.discard(self._model.terms)
             self.rank()
+            for parent in list(candidates)[: min(len(ties) + 1, REGROWN)]:
+                self._enter(parent, self._moves.regrow(parent.fit)[0], "regrow")
+            self.rank()
 
     def settled(self) -> bool:
-        """Whether the best leaves too little for it to be a false minimum.
-
-        In a thin crystal that takes the noise itself. In a thick one all false minima leave losses of one order, which
-        the twin shows.
-        """
+        """Whether the best leaves too little for it to be a false minimum: just noise, or far less than false ones."""
         validation, (best, *rivals) = self._validation, (candidate.fit for candidate in self._candidates)
-        data = validation.fitted
-        strength = data.geometry.path_length(best.thickness_nm) * np.linalg.norm(best.factors.at(data.hkl))
         false = min((validation.excess(fit) for fit in rivals if not self._candidates.alike(fit, best)), default=0.0)
-        near_noise = not 0 < WELL_ABOVE * validation.noise < best.loss
-        return validation.at_noise(best) or bool(
-            strength > 1 and near_noise and false > CLOSE * validation.excess(best)
-        )
+        close = validation.near_noise(best) or not validation.noise
+        return validation.at_noise(best) or (close and false > FAR_AHEAD * validation.excess(best))
 
-    def move_on(self) -> None:
-        """Try each move that the best candidate has not yet withstood, until the best is settled.
-
-        The factors beyond the discs have false minima of their own, in which a rival may be caught. So where that is
-        cheap, the nearest ones begin those afresh too.
-        """
-        candidates, validation = self._candidates, self._validation
-        count = int(np.clip(CHEAP_SECONDS / seconds_per_step(validation.fitted, candidates.best.fit), 1, MOST_STARTS))
-        for name in MOVES:
-            self.rank()
-            for parent in list(candidates)[: count if name == "extrapolate" else 1]:
+    def move_on(self, search_on: Callable[[], None]) -> None:
+        """Try each move that the best candidate has not yet withstood, until the best is settled."""
+        candidates, validation, data = self._candidates, self._validation, self._validation.fitted
+        for name in THIN_MOVES if validation.is_thin(candidates.best.fit) else THICK_MOVES:
+            for parent in list(candidates)[: REGROWN if name == "regrow" else 1]:
                 if validation.budget.exhausted or self.settled():
                     break
-                if parent.first_time(name):
-                    for start in most_promising(validation.fitted, self._moves.starts(name, parent.fit, count), count):
-                        self._enter(parent, start, name)
+                if not parent.first_time(name):
+                    continue
+                if name == "search":
+                    search_on()
+                    continue
+                for start in most_promising(data, self._moves.starts(name, parent.fit), cheap_count(data, parent.fit)):
+                    self._enter(parent, start, name)
+            self.rank()
 
     def _enter(self, parent: Candidate, start: Fit, name: str) -> None:
         if not self._validation.budget.exhausted:
             start = start.with_factors(in_setting(self._validation.fitted, start.factors, self._validation.group))
-            fresh, apart = name in ("extrapolate", "peaks", "signs", "shake"), name in ("extrapolate", "inverse")
-            fit = self._descend(start, name, fresh=fresh, besides=parent if apart else None)
+            fit = self._descend(
+                start, name, besides=parent if name in ("regrow", "inverse") else None, converge=name == "regrow"
+            )
             self._candidates.add(fit, parent.source).tried.add(fit.terms)
 
-    def _descend(self, start: Fit, name: str, *, fresh: bool, besides: Candidate | None) -> Fit:
-        """Until it plainly stays behind the best, or has run into it. A ``fresh`` start gains its beams in steps."""
+    def _descend(self, start: Fit, name: str, *, besides: Candidate | None, converge: bool = False) -> Fit:
+        """Until it plainly stays behind the best, or has run into it."""
         validation, candidates, best = self._validation, self._candidates, self._candidates.best
 
         def joined(fit: Fit) -> bool:
             return best is not besides and fit.loss > best.fit.loss and candidates.same(fit, best.fit)
 
-        fit = start
-        for reach in [*(step for step in REACHES if fresh and step < start.reach), start.reach]:
-            target = best.fit.loss * (math.inf if validation.pooled else CLOSE if fresh and reach < start.reach else 1)
-            fit = validation.refine(replace(fit, reach=reach, held_out=None), target=target, until=joined)
+        target = math.inf if validation.pooled and converge else best.fit.loss
+        fit = validation.refine(replace(start, held_out=None), target=target, until=joined)
         logger.debug("%s: loss %.3g at %.4g nm, noise %.3g", name, fit.loss, fit.thickness_nm, validation.noise)
         return fit

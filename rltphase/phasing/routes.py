@@ -13,11 +13,13 @@ from rltphase.phasing.candidates import Candidates
 from rltphase.phasing.estimate.initial_effects import with_initial_effects
 from rltphase.phasing.fit.cross_validation import CrossValidation
 from rltphase.phasing.fit.model import Fit
-from rltphase.phasing.fit.observations import FAIR_FIT, POOR_FIT, ROUGH_LOSS
+from rltphase.phasing.fit.observations import ROUGH_FIT, ROUGH_LOSS
 from rltphase.phasing.model_choice.selection import ModelChoice
-from rltphase.phasing.propose.slab import PLAIN_STARTS, search_slabs
+from rltphase.phasing.propose.slab import SlabSearch
 from rltphase.phasing.propose.stacked import refine_stacked, solve_stacked
 from rltphase.phasing.propose.start import starting_fits
+from rltphase.phasing.propose.starts import Starts
+from rltphase.phasing.propose.thickness import flattened, with_blurs
 from rltphase.phasing.propose.thin.route import ThinSolution, solve_thin
 from rltphase.phasing.result import StackedFactors
 from rltphase.phasing.task import Task
@@ -41,7 +43,6 @@ class Proposal:
     first : the chosen route's own answer, which stands if nothing is to be refined.
     starts : the independent starts that were made.
     complete : whether the search for candidates ended of itself.
-    exhaustive : whether the slab search has made every start that it may.
     """
 
     method: str
@@ -50,7 +51,7 @@ class Proposal:
     first: Fit | None = None
     starts: int = 0
     complete: bool = True
-    exhaustive: bool = False
+    search: SlabSearch | None = None
     thin: ThinSolution | None = None
     stacked: StackedFactors | None = None
 
@@ -95,18 +96,15 @@ class Routes:
     def search_on(self) -> None:
         """For a loss that stays above the noise in the widest model.
 
-        A certificate speaks of the series and not of the crystal, so the exact model is searched too. And starts can
-        agree on a false minimum, which shows as a rough fit that ties with its rivals: the slab search then makes all
-        the starts that it may.
+        A certificate speaks of the series and not of the crystal, so the exact model is searched too. And the slab
+        search can end at a false minimum. In a thick crystal that is too rough to vouch for, or rough and tied.
         """
-        proposal, validation, later = self.proposal, self.validation, replace(self, budget=self.validation.budget)
+        proposal, validation = self.proposal, self.validation
         best, *rivals = (candidate.fit for candidate in proposal.candidates)
-        if proposal.thin is not None and not proposal.starts:
-            later.slabs(PLAIN_STARTS)
-        elif proposal.method == "slab" and not proposal.exhaustive:
-            rough = validation.excess(best) > ROUGH_LOSS and validation.unexplained(best) < POOR_FIT
-            if rough and not all(validation.rules_out(best, fit) for fit in rivals):
-                later.slabs(exhaustive=True)
+        tied = validation.excess(best) > ROUGH_LOSS and not all(validation.rules_out(best, fit) for fit in rivals)
+        doubtful = validation.is_thin(best) or tied or validation.unexplained(best) > ROUGH_FIT
+        if (proposal.method == "slab" and doubtful) or (proposal.thin and not proposal.search):
+            replace(self, budget=validation.budget).slabs()
 
     def given(self) -> None:
         """The instrument and the thickness come first, or the factors would be spent on them."""
@@ -134,33 +132,24 @@ class Routes:
         best = with_initial_effects(task.dataset, Fit(thin.factors, thin.thickness_nm), settings.refinement)
         self._enter([best, *map(best.with_factors, thin.rivals)], "rlt")
         if settings.refine and thin.shortlist is None:
-            self.slabs(PLAIN_STARTS if thin.search.status == "optimal" else None)
+            self.slabs()
 
-    def slabs(self, most_starts: int | None = None, *, exhaustive: bool = False) -> None:
-        task, settings, thick = self.task, self.task.settings, self.task.settings.thick
-        most = min(thick.max_starts, most_starts or thick.max_starts)
-        thick = replace(thick, max_starts=most, agreeing_starts=most if exhaustive else thick.agreeing_starts)
+    def slabs(self) -> None:
+        task, settings = self.task, self.task.settings
         if self.budget.exhausted and self.proposal.first is not None:
             self.proposal.complete = False
             return
-        found, lone, self.proposal.starts = search_slabs(
-            task.dataset,
-            task.kinematic,
-            task.group,
-            thick,
-            settings.refinement,
-            thickness_known=settings.thickness_nm is not None,
-            seed=settings.seed,
-            budget=self.budget,
-            map=self.map,
-        )
-        self.proposal.complete = not self.budget.exhausted
-        self.proposal.exhaustive = exhaustive or self.proposal.starts >= settings.thick.max_starts
+        if self.proposal.search is None:
+            known = settings.thickness_nm is not None
+            starts = Starts(task.dataset, task.kinematic, settings.refinement, known, settings.seed)
+            self.proposal.search = SlabSearch(starts, task.group, self.map)
+        found = self.proposal.search.run(settings.thick, self.budget)
+        self.proposal.starts, self.proposal.complete = self.proposal.search.started, not self.budget.exhausted
+        if found and found[0].source == "wedge":  # it may stand in for a blur
+            slabs = with_blurs(task.dataset, flattened(task.dataset, found[0].fit), settings.refinement, self.budget)
+            self._enter(slabs[:2], "wedge", found[0].starts, hold=())
         for entry in found:
-            self._enter([entry.fit], entry.source, entry.starts, hold=() if entry.source == "wedge" else None)
-        if exhaustive or self.validation.unexplained(self.proposal.candidates.best.fit) > FAIR_FIT:
-            for entry in lone:
-                self._enter([entry.fit], entry.source, entry.starts)
+            self._enter([entry.fit], entry.source, entry.starts)
         if self.proposal.thin is None:
             self.proposal.first = self.proposal.candidates.best.fit
 

@@ -1,6 +1,5 @@
 """From rocking curves to structure factors: estimate, propose, choose the model, rank, refine, judge."""
 
-import logging
 import time
 from dataclasses import replace
 from typing import Any
@@ -10,29 +9,17 @@ from threadpoolctl import threadpool_limits
 from rltphase.base.budget import Budget, interruptible
 from rltphase.base.files import PathLike
 from rltphase.data.dataset import Dataset
-from rltphase.phasing.candidates import Candidates
-from rltphase.phasing.conclusion import Answer, conclude
-from rltphase.phasing.fit.cross_validation import CrossValidation
-from rltphase.phasing.fit.final import refine_finally
-from rltphase.phasing.fit.triplets import RESTRAINT
-from rltphase.phasing.fit.uncertainty import estimate_uncertainty
-from rltphase.phasing.laue.choice import with_laue_zones
-from rltphase.phasing.laue.projection import on_all_discs, projected
-from rltphase.phasing.proof import PROOF_SHARE, check_proof, exported_program, with_proof
-from rltphase.phasing.ranking import choose_and_rank
+from rltphase.phasing.conclusion import conclude
+from rltphase.phasing.laue.projection import projected
+from rltphase.phasing.proof import PROOF_SHARE, check_proof, exported_program, warn_if_unprovable, with_proof
 from rltphase.phasing.result import Result
-from rltphase.phasing.routes import Routes, choose_method
 from rltphase.phasing.settings import Settings
 from rltphase.phasing.source import Source, as_dataset, default_settings
-from rltphase.phasing.task import estimate
+from rltphase.phasing.stages import Answer, Stages
+from rltphase.phasing.task import Task, estimate
 from rltphase.phasing.verdict import judge
 from rltphase.rlt.program import Program
 from rltphase.rlt.solution import Map
-
-logger = logging.getLogger(__name__)
-
-PROPOSING_SHARE, RANKING_SHARE, REFINING_SHARE = 0.65, 0.85, 0.95
-"""How much of a time limit may be gone by the end of each stage."""
 
 
 def solve(data: Source, *, map: Map = map, proof: PathLike | None = None, **settings: Any) -> Result:
@@ -65,48 +52,26 @@ def solve(data: Source, *, map: Map = map, proof: PathLike | None = None, **sett
 def solve_within(
     budget: Budget, data: Dataset, settings: Settings, map: Map = map, proof: PathLike | None = None
 ) -> Result:
-    began, seed, refinement = time.monotonic(), settings.seed, settings.refinement
-    shares = (PROPOSING_SHARE, RANKING_SHARE, REFINING_SHARE) if settings.refine else (REFINING_SHARE,) * 3
-    available = budget.remaining * (1 if proof is None else 1 - PROOF_SHARE)
-    proposing, ranking, refining = (budget.within(share * available) for share in shares)
+    began = time.monotonic()
     with threadpool_limits(settings.search.threads):
         task = estimate(data, settings)
-        flat, flat_ranking = projected(task), ranking
-        if proof is not None and choose_method(flat)[0] != "rlt":
-            logger.warning(
-                "no proof is written: this sample gets a route without a certificate; --method rlt asks for one"
-            )
-        if flat is not task and settings.refine:  # half of the time is left for the Laue zones
-            proposing, flat_ranking = (stage.within(stage.remaining / 2) for stage in (proposing, ranking))
-        restraint = RESTRAINT * (4 if refinement.prefer_peaks else task.known is None)
-        validation = CrossValidation(flat.dataset, task.group, flat_ranking, seed, restraint)
-        routes = Routes.propose(flat, validation, proposing, map)
-        proposal, candidates = routes.proposal, routes.proposal.candidates
-        if settings.refine:
-            gains = choose_and_rank(candidates, validation, flat.settings.refinement, seed, routes.search_on)
-            complete = proposal.complete and not flat_ranking.exhausted
-            candidates, validation, upper_gains = with_laue_zones(task, candidates, validation, ranking, restraint)
-            proposal.candidates, gains = candidates, {**gains, **upper_gains}
-            complete = complete and not ranking.exhausted
-            best = on_all_discs(task.dataset, candidates.best.fit)
-            fit, tilts = refine_finally(task.dataset, best, validation, refinement.refine_tilts, seed, refining)
-            uncertainty = estimate_uncertainty(tilts, fit, task.group, seed=seed, budget=refining)
-            answer = Answer(fit, gains, complete and uncertainty is not None, uncertainty)
-            unfinished = None if answer.complete else "the run ended before its checks were complete"
-        else:
-            assert proposal.first is not None
-            candidates = proposal.candidates = Candidates(flat.dataset)
-            fit = candidates.add(validation.validated(proposal.first), proposal.method).fit
-            answer = Answer(
-                on_all_discs(task.dataset, replace(fit, factors=proposal.first.factors)), {}, not proposing.exhausted
-            )
-            unfinished = "refinement was switched off, so no rival was tried against the exact intensities"
-        verdict = judge(candidates, validation, answer.fit, answer.uncertainty, unfinished)
-        result = conclude(task, proposal, validation, answer, verdict, budget, began)
-        if proof is None or proposal.thin is None or result.certificate is None:
+        stages = Stages(task, budget, spare=0 if proof is None else PROOF_SHARE)
+        if proof is not None:
+            warn_if_unprovable(stages.flat)
+        routes = stages.propose(map)
+        answer = stages.refine(stages.choose_and_rank(routes)) if settings.refine else stages.unrefined(routes)
+        verdict = judge(answer.candidates, answer.validation, answer.fit, answer.uncertainty, _unfinished(task, answer))
+        result = conclude(task, routes.proposal, answer, verdict, budget, began)
+        if proof is None or routes.proposal.thin is None or result.certificate is None:
             return result
-        certificate = with_proof(result.certificate, flat, proposal.thin, proof, budget)
+        certificate = with_proof(result.certificate, stages.flat, routes.proposal.thin, proof, budget)
         return replace(result, certificate=certificate, seconds=time.monotonic() - began)
+
+
+def _unfinished(task: Task, answer: Answer) -> str | None:
+    if not task.settings.refine:
+        return "refinement was switched off, so no rival was tried against the exact intensities"
+    return None if answer.complete else "the run ended before its checks were complete"
 
 
 def phasing_program(data: Source, **settings: Any) -> Program:

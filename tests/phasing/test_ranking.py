@@ -8,9 +8,9 @@ from rltphase.base.errors import InputError
 from rltphase.crystal.alignment import compare_factors
 from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.geometry import Geometry
-from rltphase.crystal.lattice import ZoneLattice
+from rltphase.crystal.lattice import ZoneLattice, locate
 from rltphase.crystal.structure import Atom, Structure
-from rltphase.crystal.symmetry import find_space_group, operations
+from rltphase.crystal.symmetry import FactorBasis, find_space_group, operations
 from rltphase.data.dataset import Dataset
 from rltphase.phasing.candidates import Candidates
 from rltphase.phasing.fit.cross_validation import CrossValidation
@@ -59,8 +59,11 @@ def ranked(dataset, starts, group=None, settings=None, seed=0, budget=None, sear
 
 def sign_flips(dataset, fit, group):
     """The weakest factor's first."""
-    flips = Moves(dataset, group, np.random.default_rng(0)).signs(fit)
-    return sorted(flips, key=lambda flip: abs(flip.factors.u - fit.factors.u).max())
+    basis, factors = FactorBasis.of(dataset.hkl, group), fit.factors
+    signed = np.flatnonzero(np.bincount(basis.owner)[basis.owner] == 1)
+    members = [locate(basis.hkl[basis.matrix[:, [column]].nonzero()[0]], factors.hkl) >= 0 for column in signed]
+    flips = [fit.with_factors(replace(factors, u=np.where(chosen, -1, 1) * factors.u)) for chosen in members]
+    return sorted(flips, key=lambda flip: abs(flip.factors.u - factors.u).max())
 
 
 def blurred(sigma_mrad):

@@ -14,16 +14,18 @@ from rltphase.phasing.task import estimate
 from tests.phasing.samples import FACTORS, THICKNESS_NM, dataset_of, fractions, r_complex
 
 
-@pytest.mark.parametrize(("turn", "tied"), [(0.5, True), (0.5, False), (0, True)])
-def test_the_slab_search_goes_on_if_the_best_fit_is_rough_and_tied(turn, tied):
+@pytest.mark.parametrize(
+    ("turn", "tied", "goes_on"), [(0.5, True, True), (0.5, False, False), (0, True, False), (2, False, True)]
+)
+def test_the_slab_search_goes_on_if_the_best_fit_is_too_rough_or_rough_and_tied(turn, tied, goes_on):
     data = dataset_of(fractions(), 1e5)
-    task = estimate(data, replace(Settings(), thick=ThickSettings(max_starts=8)))
-    validation, proposal = CrossValidation(data, None, Budget()), Proposal("slab", "", Candidates(data), starts=4)
+    task = estimate(data, replace(Settings(), thick=ThickSettings(max_starts=4)))
+    validation, proposal = CrossValidation(data, None, Budget()), Proposal("slab", "", Candidates(data))
     errors = np.random.default_rng(0).normal(size=len(FACTORS.u))
     best = validation.validated(Fit(replace(FACTORS, u=FACTORS.u * np.exp(1j * turn * errors)), THICKNESS_NM))
     rival = replace(best, factors=best.factors.twin()) if tied else validation.validated(best.twin())
     for fit in (best, rival):
         proposal.candidates.add(fit, "slab")
     Routes(task, validation, proposal, Budget(), map).search_on()
-    assert proposal.starts == (8 if turn and tied else 4)
-    assert (r_complex(proposal.candidates.best.fit) < 0.05) == tied
+    assert proposal.starts == 4 * goes_on
+    assert (r_complex(proposal.candidates.best.fit) < 0.05) == (goes_on or not turn)

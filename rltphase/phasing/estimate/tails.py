@@ -22,7 +22,7 @@ LEAST_PEAK = 3.0
 """In standard deviations. Noise gives one or two such peaks, but so does a sample of over 100 nm."""
 CLEAR_PEAK = 6.0
 """The highest of a thousand noise values in the fringes' spectrum reaches about five."""
-THICKER = 4.0
+THICKER = 3.5
 """A thick sample is about this many times its kinematic thickness, which hardly grows once scattering is strong."""
 MEAN_OVER_RMS = 0.92
 """Of |exp(iθ) − ψ₀| over θ, for |ψ₀| between 0.7 and 1."""

@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from rltphase.base.arrays import BoolArray, FloatArray, IntArray
-from rltphase.crystal.lattice import locate
 from rltphase.data.dataset import Dataset
 
 MAX_TILTS = 4000
@@ -53,19 +52,5 @@ def in_tails(dataset: Dataset, width: float) -> BoolArray:
 
 def tails(dataset: Dataset, width: float) -> Dataset:
     """The dataset without the points within ``width`` of a Bragg line, unless the rest is dark."""
-    return _masked(dataset, in_tails(dataset, width))
-
-
-def half_the_discs(dataset: Dataset, rng: np.random.Generator) -> Dataset:
-    """The dataset without 000 and a random half of the Friedel pairs, unless the rest is dark.
-
-    A disc pins its factor to a circle. Without it the factor, still felt through multiple scattering, can cross over.
-    """
-    rows = np.arange(len(dataset.hkl))
-    pair = np.maximum(rows, locate(dataset.hkl, -dataset.hkl))
-    return _masked(dataset, (rng.random(len(rows)) < 0.5)[pair] & dataset.diffracted)
-
-
-def _masked(dataset: Dataset, kept: BoolArray) -> Dataset:
-    intensity = np.where(kept, dataset.intensity, np.nan)
+    intensity = np.where(in_tails(dataset, width), dataset.intensity, np.nan)
     return replace(dataset, intensity=intensity) if (intensity > 0).any() else dataset

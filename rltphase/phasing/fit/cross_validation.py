@@ -23,14 +23,15 @@ SIGNIFICANCE = 3.09
 MARGIN = 0.3
 """The share of a fit's loss beyond the noise that is no evidence against a rival. A false minimum can absorb a part of
 the model's own errors, which the held-out tilts share."""
-SCATTER, MOST_SCATTER = 3.0, 5e-7
-"""A fit above the noise has not found all the factors beyond the discs, and neither need its rival have. On thin
-random crystals, trial descents of one solution ended up to this many times the least excess apart, and by this loss.
-Converged fits at the noise get a margin of one excess."""
-SCATTER_DISCS = 25
-"""The most that those had. A loss is a mean over the discs, so with more the same misfit gives less."""
+SCATTER = 3.0
+"""In its place for a thin crystal. A fit above the noise has not found all the factors beyond the discs, and neither
+need its rival have: descents of one solution of a random crystal mostly end within this many excesses of each other."""
+OVERFIT = 0.04
+"""The share of the noise that a thin crystal's converged fit absorbs: about its unknowns over its points."""
 NOISE_ERROR = 0.15
 """The share by which trial fits of true crystals, which stop early, exceed the noise."""
+WELL_ABOVE = 3
+"""Times the noise. True thick crystals mostly end below this, the rest of their loss being beams and absorption."""
 RESOLVED_LOSS = 1e-9
 """Below this the residuals are the propagator's own errors, and there is nothing left to explain."""
 TESTING_SHARE = 0.002
@@ -133,11 +134,22 @@ class CrossValidation:
         deviation = math.sqrt(2 / (self._fitted.count + self._held_out.count))
         return self.excess(fit) < max(NOISE_ERROR, SIGNIFICANCE * deviation) * self.noise + RESOLVED_LOSS
 
+    def near_noise(self, fit: Fit) -> bool:
+        """Whether the noise is known, and is a good part of the loss."""
+        return fit.loss < WELL_ABOVE * self.noise
+
+    def is_thin(self, fit: Fit) -> bool:
+        """Whether the scattering strength T‖U‖ is below 1, so that the phases show only faintly."""
+        length = self.fitted.geometry.path_length(fit.thickness_nm)
+        return bool(length * np.linalg.norm(fit.factors.at(self.fitted.hkl)) < 1)
+
     def margin(self, fit: Fit) -> float:
         """How much more loss a rival may have, and yet be the crystal."""
-        most = MOST_SCATTER * min(1, SCATTER_DISCS / len(self.fitted.hkl))
-        times = 1 if self.pooled and self.at_noise(fit) else SCATTER
-        return max(MARGIN * self.excess(fit), min(times * self.excess(fit), most))
+        if not self.is_thin(fit):
+            return MARGIN * self.excess(fit)
+        if self.pooled and self.at_noise(fit):
+            return max(fit.loss - (1 - OVERFIT) * self.noise, 0.0)
+        return max(SCATTER * self.excess(fit), NOISE_ERROR * self.noise)
 
     def lead(self, fit: Fit, rival: Fit, margin: float | None = None) -> float:
         """By how many standard deviations the held-out loss of ``rival`` exceeds that of ``fit`` and a ``margin``.

@@ -14,6 +14,8 @@ SECOND = 5e9
 """The work of a forward pass for which loss and gradient together take about a second on one core."""
 CHEAP_SECONDS = 0.2
 """For a step of a descent. Work that may not be needed is done anyway if it costs no more."""
+MOST_TRIES = 6
+"""Of a move. One that succeeds every other time then fails once in sixty."""
 TRIAL_POINTS, TRIAL_TILTS = 4000, (48, 150)
 """Models and rivals are compared on this many intensities, within these numbers of tilts: ten or more for each
 unknown. As many again are held out."""
@@ -44,6 +46,11 @@ def seconds_per_step(dataset: Dataset, fit: Fit) -> float:
 
 def is_cheap(dataset: Dataset, fit: Fit) -> bool:
     return seconds_per_step(dataset, fit) < CHEAP_SECONDS
+
+
+def cheap_count(dataset: Dataset, fit: Fit) -> int:
+    """How many descents like that of ``fit`` are cheap together: one at least."""
+    return int(np.clip(CHEAP_SECONDS / seconds_per_step(dataset, fit), 1, MOST_TRIES))
 
 
 def patches(tilt_mrad: FloatArray, count: int) -> IntArray:

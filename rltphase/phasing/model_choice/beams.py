@@ -9,18 +9,25 @@ from rltphase.phasing.fit.extrapolation import extrapolated
 from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.parameters import LEAST_REACH, beams_of
 
-REACHES = (1.6, 2.2, 3.0)
+REACHES = (1.6, 2.2, 3.0, 4.0)
 """Each step doubles the beams, and costs about five times as much."""
+FEW_BEAMS = 100
+"""The last step is taken only from fewer than this. With more, true thin crystals already fit to the noise."""
+LEAST_STEP = 1.1
+"""A step that is cut down must still bring a fifth more beams, to be worth a new ranking."""
 MOST_BEAMS = 220
 """Beyond this a step of the descent takes seconds."""
 
 
 def next_reach(dataset: Dataset, reach: float, most_beams: int = MOST_BEAMS) -> float | None:
     """The step after ``reach``, cut down to ``most_beams``; None if that leaves little of it."""
-    wanted = next((step for step in REACHES if step > reach), reach)
-    share = min(1.0, most_beams / len(beams_of(dataset, wanted))) ** 0.5
-    affordable = max(round(wanted * share, 2), LEAST_REACH)
-    return affordable if reach == 1 or affordable > 1.1 * reach else None
+    wanted = next((step for step in REACHES if step > reach), None)
+    if reach >= REACHES[-2] and len(beams_of(dataset, reach)) >= FEW_BEAMS:
+        return None
+    if wanted is None or (beams := len(beams_of(dataset, wanted))) <= most_beams:
+        return wanted
+    affordable = max(round(wanted * (most_beams / beams) ** 0.5, 2), LEAST_REACH)
+    return affordable if reach == 1 or affordable > LEAST_STEP * reach else None
 
 
 def least_reach(dataset: Dataset) -> float:

@@ -11,7 +11,7 @@ from rltphase.phasing.fit.observations import ROUGH_FIT, ROUGH_LOSS
 from rltphase.phasing.fit.parameters import LEAST_REACH
 from rltphase.phasing.fit.sampling import is_cheap, seconds_per_step
 from rltphase.phasing.fit.settings import CHEAP_EFFECTS, COSTLY_EFFECTS, EFFECTS, LAST_EFFECTS, RefineSettings
-from rltphase.phasing.model_choice.beams import MOST_BEAMS, next_reach, with_reach
+from rltphase.phasing.model_choice.beams import MOST_BEAMS, REACHES, next_reach, with_reach
 from rltphase.phasing.model_choice.screening import Screen
 
 logger = logging.getLogger(__name__)
@@ -72,12 +72,17 @@ class ModelChoice:
     def other_beams(self, fit: Fit, *, tied: bool = False) -> Fit | None:
         """A validated ``fit`` refined with the next step of beams, if the data support that.
 
-        tied : whether a rival fits as well. Missing beams can tie a close fit with its twin, so it gets twice as many.
+        tied : whether a rival fits as well. Missing beams can tie a close fit with its twin, so it gets them even at
+            the noise, and twice as many if they may be most of its loss.
         """
-        if self._settings.beam_reach is not None or self._validation.budget.exhausted:
+        validation = self._validation
+        if self._settings.beam_reach is not None or validation.budget.exhausted:
             return None
-        close = fit.reach > LEAST_REACH and self._validation.unexplained(fit) < ROUGH_FIT
-        return self._add_beams(fit, MOST_BEAMS * (2 if tied and close else 1)) or self._drop_beams(fit)
+        if fit.reach > LEAST_REACH and validation.at_noise(fit) and not tied:
+            return None
+        close = fit.reach > LEAST_REACH and validation.unexplained(fit) < ROUGH_FIT
+        more = tied and close and not validation.near_noise(fit)
+        return self._add_beams(fit, MOST_BEAMS * (2 if more else 1)) or self._drop_beams(fit)
 
     def with_effects(self, fit: Fit) -> Fit:
         """A validated ``fit``, refined with the effects that the data support. After each, all are looked at anew."""
@@ -97,17 +102,17 @@ class ModelChoice:
         return fit.loss >= RETRY * self._loss
 
     def _add_beams(self, fit: Fit, most_beams: int) -> Fit | None:
-        """Real crystals have them, and a rival may need them. So cheap ones are kept unless they do harm."""
+        """Real crystals have them, and a rival may need them. So a close fit keeps cheap ones unless they do harm."""
         reach, validation = next_reach(self._dataset, fit.reach, most_beams), self._validation
-        if reach is None or (fit.reach > LEAST_REACH and validation.at_noise(fit)):
+        if reach is None:
             return None
         name, start = f"beam_reach {reach:g}", with_reach(self._dataset, fit, reach)
         if not (self.due(name, fit) and self.affordable(name, start, f"--beam-reach {reach:g}")):
             return None
-        if self._costly_and_rough(start) and fit.reach <= LEAST_REACH:
+        if self._costly_and_rough(start) and fit.reach < REACHES[0]:
             wider = validation.refine(replace(start, loss=fit.loss), target=fit.loss)
             return self.decided(name, fit, wider, self._helps(name, wider, fit))
-        cheap = fit.reach <= LEAST_REACH or is_cheap(self._dataset, start)
+        cheap = fit.reach < REACHES[0] or (is_cheap(self._dataset, start) and validation.excess(fit) < ROUGH_LOSS)
         wider = validation.refine(start, target=math.inf if cheap else fit.loss - MARGIN * validation.excess(fit))
         return self.decided(
             name, fit, wider, not validation.rules_out(fit, wider, 0) if cheap else validation.rules_out(wider, fit)

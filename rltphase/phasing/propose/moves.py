@@ -1,24 +1,31 @@
 """Ways out of a false minimum. Each gives starts for a descent."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import islice, repeat
 
 import gemmi
 import numpy as np
 
+from rltphase.base.budget import Budget
 from rltphase.crystal.alignment import compare_factors
 from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.geometry import U_PER_VOLT
-from rltphase.crystal.lattice import locate
+from rltphase.crystal.lattice import friedel_closure, locate
 from rltphase.crystal.peaks import find_peaks
 from rltphase.data.dataset import Dataset
 from rltphase.phasing.fit.accuracy import COARSEST
+from rltphase.phasing.fit.descent import refine
 from rltphase.phasing.fit.extrapolation import extrapolated
 from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.objective import misfit
-from rltphase.phasing.fit.parameters import basis_of
+from rltphase.phasing.fit.origin import in_setting
+from rltphase.phasing.fit.parameters import basis_of, free_reflections
 from rltphase.phasing.fit.priors import atomic_fall_off
+from rltphase.phasing.fit.sampling import cheap_count
+from rltphase.phasing.model_choice.beams import REACHES
 from rltphase.phasing.propose.phases import DirectMethods
 from rltphase.phasing.propose.thickness import thickness_peaks
 
@@ -26,6 +33,8 @@ BOUND_SHARE = 0.5
 """A column's bound Bloch wave feels about this share of a change in the column's peak."""
 MOST_COLUMNS = 16
 SCREENING_TILTS = 32
+REGROWING_ITERATIONS, SEED_SHARE = 25, 0.05
+"""On thin random crystals, about every other try then finds the outer factors."""
 
 
 class Moves:
@@ -40,14 +49,13 @@ class Moves:
         group: gemmi.SpaceGroup | None,
         rng: np.random.Generator,
         amplitudes: StructureFactors | None = None,
+        budget: Budget | None = None,
     ) -> None:
         self._dataset, self._group, self._amplitudes = dataset, group, amplitudes
-        self._direct = DirectMethods(dataset, rng)
+        self._direct, self._rng, self._budget = DirectMethods(dataset, rng), rng, budget
 
-    def starts(self, name: str, fit: Fit, count: int = 1) -> list[Fit]:
-        """The ways to make one move; ``count`` of them if it is random."""
-        move = getattr(self, name)
-        return [start for _ in range(count if name == "shake" else 1) for start in move(fit)]
+    def starts(self, name: str, fit: Fit) -> list[Fit]:
+        return list(getattr(self, name)(fit))
 
     def twin(self, fit: Fit) -> list[Fit]:
         """The commonest false minimum, which shows as a potential of holes."""
@@ -56,12 +64,21 @@ class Moves:
     def inverse(self, fit: Fit) -> list[Fit]:
         return [fit.inverted()] if is_polar(self._dataset, fit) else []
 
-    def extrapolate(self, fit: Fit) -> list[Fit]:
-        """The factors beyond the discs have false minima of their own."""
-        return [extrapolated(self._dataset, fit)] if fit.reach > 1 else []
+    def regrow(self, fit: Fit) -> list[Fit]:
+        """The factors beyond the discs enter the intensities mostly in pairs, and have false minima of their own."""
+        return self._best_regrown(fit, repeat(fit.factors))
 
     def rephase(self, fit: Fit) -> list[Fit]:
-        return self._with(fit, self._direct.rephased(fit.factors, self._amplitudes or fit.factors))
+        """As ``regrow``, from shaken phases."""
+        return self._best_regrown(fit, (self._direct.shaken(factors, factors) for factors in repeat(fit.factors)))
+
+    def signs(self, fit: Fit) -> list[Fit]:
+        """As ``regrow``, with one of the signs changed that symmetry fixes, the weakest factors' first."""
+        basis, factors = basis_of(self._dataset.hkl, self._group), fit.factors
+        signed = np.flatnonzero(np.bincount(basis.owner, minlength=1)[basis.owner] == 1)
+        sets = [locate(basis.hkl[basis.matrix[:, [column]].nonzero()[0]], factors.hkl) >= 0 for column in signed]
+        sets.sort(key=lambda members: abs(factors.u[members]).max(initial=0))
+        return self._best_regrown(fit, (replace(factors, u=np.where(each, -1, 1) * factors.u) for each in sets))
 
     def floor(self, fit: Fit) -> list[Fit]:
         return self._with(fit, self._direct.floored(fit.factors, self._amplitudes or fit.factors))
@@ -71,14 +88,6 @@ class Moves:
 
     def peaks(self, fit: Fit) -> list[Fit]:
         return self._with(fit, self._direct.most_peaked(fit.factors))
-
-    def signs(self, fit: Fit) -> list[Fit]:
-        """Descent can turn any other phase, but changes a sign that symmetry fixes only by way of zero amplitude."""
-        basis, factors = basis_of(self._dataset.hkl, self._group), fit.factors
-        signed = np.flatnonzero(np.bincount(basis.owner, minlength=1)[basis.owner] == 1)
-        sets = [basis.hkl[basis.matrix[:, [column]].nonzero()[0]] for column in signed]
-        signs = [np.where(locate(members, factors.hkl) >= 0, -1, 1) for members in sets]
-        return [start for sign in signs for start in self._with(fit, replace(factors, u=sign * factors.u))]
 
     def columns(self, fit: Fit) -> list[Fit]:
         """Raise or lower one heavy column, or all of them.
@@ -103,9 +112,36 @@ class Moves:
         found = thickness_peaks(self._dataset, fit, fit.thickness_nm * np.array([0.5, 2]))
         return [start for start in found if not math.isclose(start.thickness_nm, fit.thickness_nm, rel_tol=0.05)][:1]
 
+    def _best_regrown(self, fit: Fit, recorded: Iterable[StructureFactors]) -> list[Fit]:
+        """In each try the outer factors grow from next to nothing, in the first two steps of beams.
+
+        It begins without symmetry, under which descent changes a sign only by way of zero amplitude.
+        """
+        reaches = [min(fit.reach, reach) for reach in REACHES[:2]]
+        data, narrow, tries = self._dataset, replace(fit, reach=reaches[1]), []
+        descend = partial(refine, data, budget=self._budget, iterations=REGROWING_ITERATIONS, tolerance=1e-2)
+        hkl = free_reflections(data, narrow.reach)
+        size = SEED_SHARE * abs(fit.factors.u).max() * atomic_fall_off(data.geometry.g_length(hkl))
+        for inner in islice(recorded, cheap_count(data, narrow)):
+            seeds = size * (self._rng.normal(size=(len(hkl), 2)) @ [1, 1j])
+            factors = StructureFactors(hkl, inner.select(friedel_closure(data.hkl)).at(hkl) + seeds)
+            grown = descend(replace(narrow.with_factors(factors).in_model_of(narrow), reach=reaches[0]))
+            grown = grown.with_factors(in_setting(data, grown.factors, self._group))
+            tries.append(descend(replace(grown, reach=narrow.reach), group=self._group))
+        return [replace(best, reach=fit.reach) for best in sorted(tries, key=lambda grown: grown.score)[:1]]
+
     def _with(self, fit: Fit, recorded: StructureFactors) -> list[Fit]:
         """``fit`` with other recorded factors. What was fitted around the old ones begins afresh."""
         return [extrapolated(self._dataset, fit.with_factors(recorded).in_model_of(fit))]
+
+
+def blended(dataset: Dataset, fit: Fit, others: Sequence[Fit]) -> Fit:
+    """The mean of aligned minima: the parts of the crystal that they hold add up, and their errors cancel."""
+    own, total = fit.factors, fit.factors.u
+    for other in others:
+        matches = (compare_factors(dataset.geometry, image.factors, own) for image in (other, other.inverted()))
+        total = total + max(matches, key=lambda match: match.correlation).aligned.at(own.hkl)
+    return fit.with_factors(StructureFactors(own.hkl, total / (1 + len(others))))
 
 
 def is_polar(dataset: Dataset, fit: Fit) -> bool:

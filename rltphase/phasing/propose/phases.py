@@ -43,15 +43,6 @@ class DirectMethods:
             phases = self._charge_flipping(amplitude / np.sqrt(self._fall_off), phases)
         return self._noisy(amplitude * phases, START_NOISE)
 
-    def rephased(self, found: StructureFactors, estimate: StructureFactors) -> StructureFactors:
-        """All but the strongest quarter of the reflections with the phases that those imply."""
-        u = found.at(self._hkl)
-        strong = abs(u) >= np.quantile(abs(u), 0.75)
-        amplitude, proposal = self._regrown(found, estimate), u * strong
-        for _ in range(3):
-            proposal = np.where(strong, u, amplitude * self._phases(self._map(proposal).clip(0) ** 2))
-        return StructureFactors(self._hkl, proposal)
-
     def floored(self, found: StructureFactors, estimate: StructureFactors) -> StructureFactors:
         """Every reflection with the phase that it has once the potential's troughs are filled."""
         amplitude = self._regrown(found, estimate)

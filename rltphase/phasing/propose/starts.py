@@ -1,7 +1,6 @@
 """What the slab search's starts are made of: amplitudes, thicknesses and the tilts that each descent looks at."""
 
 import math
-from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -10,19 +9,33 @@ from rltphase.crystal.factors import StructureFactors
 from rltphase.data.dataset import Dataset
 from rltphase.phasing.estimate import views
 from rltphase.phasing.estimate.initial_effects import with_initial_effects
-from rltphase.phasing.estimate.kinematic import KinematicFit, fit_kinematic
-from rltphase.phasing.estimate.tails import CLEAR_PEAK, atom_like_amplitudes, fringe_peaks, tail_amplitudes
+from rltphase.phasing.estimate.kinematic import THIN_LIMIT_NM, KinematicFit, fit_kinematic
+from rltphase.phasing.estimate.tails import (
+    CLEAR_PEAK,
+    atom_like_amplitudes,
+    fringe_peaks,
+    tail_amplitudes,
+    usual_thickness,
+)
 from rltphase.phasing.fit.instrument import Instrument
 from rltphase.phasing.fit.model import Fit
+from rltphase.phasing.fit.parameters import FACTOR_REACH, LEAST_REACH, beams_of
 from rltphase.phasing.fit.settings import RefineSettings
-from rltphase.phasing.model_choice.beams import least_reach
+from rltphase.phasing.model_choice.beams import least_reach, with_reach
 from rltphase.phasing.propose.phases import START_KINDS, DirectMethods
+from rltphase.phasing.propose.thickness import TYPICAL_ABSORPTION
 
-OWN_TILTS, OWN_SHARE = 96, 0.3
-COMMON_TILTS, COMMON_SHARE = 128, 0.6
-"""How many tilts a descent sees, and the share of quietest tilts that they are drawn from."""
-TAIL_WIDTH = (1.2, 2.6)
-"""Tails begin where |ξ| is between these multiples of ‖U‖, the rate at which the direct beam scatters."""
+OWN_TILTS, COMMON_TILTS, COMMON_SHARE = 128, 128, 0.6
+"""How many tilts a descent explores and settles on, and the share of quietest tilts that the latter are drawn from."""
+TAIL_WIDTH = (1.5, 4.5)
+"""Tails begin where |ξ| is between these multiples of ‖U‖. From random phases, strong scatterers do best near 3.5."""
+WEDGE_SPREAD = 0.35
+"""A spread of thicknesses averages the fringes away, and with them most false minima. From 0.25 to 0.6 all serve."""
+WIDE_BEAMS, WIDE_OUTLIERS = 90, 0.01
+"""On strongly scattering random crystals, the minimum nearest to the truth correlates with it to 0.86 to 0.99 among the
+recorded beams. These many beams make that 0.97 or more, and capping the residuals' pull alone 0.92 or more."""
+LEAST_MATCH = 0.15
+"""If not a tenth of the discs match their kinematic curves this well, one round is enough to show a poor fit."""
 STRONGEST_U = (0.035, 0.05, 0.02)
 """In 1/Å²: the span of the largest factor among inorganic crystals, for data that hold no amplitudes."""
 KINEMATIC_WINDOW = (0.8, 8.0)
@@ -39,16 +52,24 @@ class Starts:
     common : the tilts on which every descent settles, so that their losses can be compared.
     thicknesses, amplitudes : what the starts take in turn, the most trusted first.
     thin : whether there is no more multiple scattering than the phases need. Every tilt is then of use.
+    sharp : whether the thickness is known, or clear from the fringes.
+    hopeless : whether the discs show no Bragg lines.
     """
 
     def __init__(
         self, dataset: Dataset, kinematic: KinematicFit, settings: RefineSettings, thickness_known: bool, seed: int
     ) -> None:
-        self.rng = np.random.default_rng(seed)
+        self.rng, self.hopeless = np.random.default_rng(seed), not np.quantile(kinematic.match, 0.9) > LEAST_MATCH
+        if self.hopeless and not thickness_known:  # the estimate is noise, and hundreds of nanometres take minutes
+            kinematic = fit_kinematic(dataset, thickness_nm=min(kinematic.thickness_nm, THIN_LIMIT_NM))
+        thickness_known |= self.hopeless
         self._dataset = views.by_quietness(dataset, self.rng)
         self._direct = DirectMethods(dataset, self.rng)
         self._reach = max(least_reach(dataset), min(settings.beam_reach or 1.0, SEARCH_REACH))
-        self.thicknesses = [kinematic.thickness_nm] if thickness_known else self._likely_thicknesses(kinematic)
+        peaks = [] if thickness_known else fringe_peaks(self._dataset, KINEMATIC_WINDOW[0] * kinematic.thickness_nm)
+        self.sharp = thickness_known or any(height > CLEAR_PEAK for _, height in peaks)
+        self.thicknesses = [kinematic.thickness_nm] if thickness_known else self._likely_thicknesses(kinematic, peaks)
+        self._wedge_nm = self.thicknesses[0] if self.sharp else usual_thickness(dataset, kinematic)
         self.thin = replace(kinematic, thickness_nm=self.thicknesses[0]).strength(dataset.geometry) < 1
         self.common = self.quiet(COMMON_TILTS, COMMON_SHARE)
         plain = Fit(kinematic.factors, self.thicknesses[0], Instrument(scale=kinematic.scale))
@@ -57,36 +78,32 @@ class Starts:
         # Tails alone cannot tell the scale from the size of the factors.
         self.hold = ("scale",) if kinematic.scale_measured else ()
 
-    def with_disc_scales(self, kinematic: KinematicFit) -> "Starts":
-        """Starts that leave each disc a scale and a background, for data that may have been scaled without a sign."""
-        other, discs = copy(self), len(self._dataset.hkl)
-        if self.instrument.disc_scale is None:
-            guesses = [atom_like_amplitudes(self._dataset, kinematic, strongest) for strongest in STRONGEST_U]
-            other.amplitudes = [guesses[0], self.amplitudes[0], *guesses[:0:-1]]
-        other.instrument = Instrument(
-            scale=self.instrument.scale, disc_scale=np.ones(discs), background=np.zeros(discs)
-        )
-        return other
-
     def fresh(self, number: int) -> Fit:
         estimate, kind = self.amplitudes[number % len(self.amplitudes)], START_KINDS[number % len(START_KINDS)]
         thickness_nm = self.thicknesses[number % len(self.thicknesses)]
         return Fit(self._direct.start(kind, estimate), thickness_nm, self.instrument, reach=self._reach)
+
+    def widened(self, fit: Fit, wedge: bool) -> Fit:
+        """``fit`` in a model for strong scatterers, whose loss a few bright points cannot rule."""
+        reach = np.clip((WIDE_BEAMS / len(beams_of(self.common, LEAST_REACH))) ** 0.5, LEAST_REACH, FACTOR_REACH)
+        fit = with_reach(self.common, fit, max(round(float(reach), 2), fit.reach))
+        fit = fit.with_instrument(absorption=TYPICAL_ABSORPTION, outliers=WIDE_OUTLIERS)
+        thicker = replace(fit, thickness_nm=max(self._wedge_nm, fit.thickness_nm))
+        return thicker.with_instrument(thickness_spread=WEDGE_SPREAD) if wedge else fit
 
     def quiet(self, count: int, share: float) -> Dataset:
         rows = views.quiet_rows(len(self._dataset.tilt_mrad), count, 1.0 if self.thin else share, self.rng)
         return self._dataset.select_tilts(rows)
 
     def view(self) -> Dataset:
-        """Tilts for one exploration: mostly tails, but less so where a background or unknown scales spoil those."""
-        own, clean = self.quiet(OWN_TILTS, OWN_SHARE), not (self.thin or self.instrument.effects)
+        """Tilts for one exploration: mostly tails, but less so where the discs' unknown scales spoil those."""
+        own, clean = self.quiet(OWN_TILTS, 1.0), not self.thin and self.instrument.disc_scale is None
         width = self.rng.uniform(*TAIL_WIDTH) * float(np.linalg.norm(self.amplitudes[0].u))
         return views.tails(own, width) if self.rng.random() < (0.85 if clean else 0.5) else own
 
-    def _likely_thicknesses(self, kinematic: KinematicFit) -> list[float]:
+    def _likely_thicknesses(self, kinematic: KinematicFit, peaks: list[tuple[float, float]]) -> list[float]:
         """The clearer the fringes, the later others are tried."""
         rough = kinematic.thickness_nm
-        peaks = fringe_peaks(self._dataset, KINEMATIC_WINDOW[0] * rough)
         clear = [thickness for thickness, height in peaks if height > CLEAR_PEAK]
         if not clear:
             faint = [thickness for thickness, _ in peaks if thickness < KINEMATIC_WINDOW[1] * rough]

@@ -64,6 +64,11 @@ def thickness_peaks(dataset: Dataset, fit: Fit, range_nm: FloatArray) -> list[Fi
     return [replace(fit.with_instrument(), thickness_nm=float(thicknesses[peak])) for peak in chosen]
 
 
+def flattened(dataset: Dataset, wedge: Fit) -> list[Fit]:
+    """Flat slabs of a wedge's crystal. Its mean thickness is good to a factor of two."""
+    return thickness_peaks(dataset, wedge.without("thickness_spread"), wedge.thickness_nm * np.array([0.45, 2]))
+
+
 def with_blurs(dataset: Dataset, slabs: list[Fit], settings: RefineSettings, budget: Budget) -> list[Fit]:
     """Each slab with the blur that suits it, the best first. Without a blur, thin ones would always lead."""
     blurs = BLURS if settings.chosen_effects is None or "blur" in settings.chosen_effects else ()

@@ -50,11 +50,10 @@ def test_starts_keep_the_amplitudes_and_have_the_skew_of_their_kind(kind, low, h
     assert low < np.mean([potential_map(GEOMETRY, start).skewness for start in starts]) < high
 
 
-@pytest.mark.parametrize("move", [DirectMethods.rephased, DirectMethods.floored])
-def test_moves_turn_back_reflections_stuck_at_the_opposite_phase(move):
+def test_filling_the_troughs_turns_back_reflections_stuck_at_the_opposite_phase():
     hkl = ZoneLattice.of_zone(GEOMETRY).within(1.2)[1:]
     true = Structure(GEOMETRY.cell, ATOMS).factors(hkl)
     low, high = np.quantile(true.amplitude, [0.45, 0.65])
     found = StructureFactors(hkl, np.where((true.amplitude > low) & (true.amplitude < high), -0.5, 1) * true.u)
     direct = DirectMethods(Dataset(GEOMETRY, hkl, np.zeros((1, 2)), np.ones((1, len(hkl)))), np.random.default_rng(0))
-    assert 1 - correlation(move(direct, found, true), true) < 0.7 * (1 - correlation(found, true))
+    assert 1 - correlation(direct.floored(found, true), true) < 0.7 * (1 - correlation(found, true))

@@ -13,9 +13,12 @@ from rltphase.crystal.structure import Atom, Structure
 from rltphase.crystal.symmetry import FactorBasis, find_space_group
 from rltphase.data.dataset import Dataset
 from rltphase.phasing.estimate.kinematic import fit_kinematic
-from rltphase.phasing.fit.descent import refine
+from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.settings import RefineSettings
-from rltphase.phasing.propose.slab import ThickSettings, search_slabs
+from rltphase.phasing.propose.moves import blended
+from rltphase.phasing.propose.phases import DirectMethods
+from rltphase.phasing.propose.slab import SlabSearch, ThickSettings
+from rltphase.phasing.propose.starts import Starts
 from rltphase.slab.bloch import bloch_intensities
 from rltphase.slab.simulate import spiral_tilts
 from tests.phasing.crystals import GEOMETRY, TRUTH, correlation, rocking_curves
@@ -24,14 +27,17 @@ from tests.phasing.crystals import GEOMETRY, TRUTH, correlation, rocking_curves
 @pytest.fixture
 def few_random_moves(monkeypatch):
     """They are most of the time on so small a crystal, and only the thinnest needs them."""
-    monkeypatch.setattr("rltphase.phasing.propose.multistart.MOST_RANDOM", 3)
+    monkeypatch.setattr("rltphase.phasing.propose.slab.MOST_RANDOM", 3)
 
 
-def search(data, group=None, settings=None, **keywords):
+def searcher(data, group=None, seed=0, map=map, kinematic=None):
+    return SlabSearch(Starts(data, kinematic or fit_kinematic(data), RefineSettings(), False, seed), group, map)
+
+
+def search(data, group=None, settings=None, budget=None, **keywords):
     """The minima, and the number of starts."""
-    settings = settings or ThickSettings()
-    minima, _, starts = search_slabs(data, fit_kinematic(data), group, settings, RefineSettings(), **keywords)
-    return minima, starts
+    slabs = searcher(data, group, **keywords)
+    return slabs.run(settings or ThickSettings(), budget or Budget()), slabs.started
 
 
 def test_a_thin_sample_leaves_the_false_minimum_that_its_starts_share():
@@ -89,7 +95,7 @@ def test_the_answer_depends_on_the_seed_but_not_on_where_jobs_run():
 
 def test_an_exhausted_budget_still_gives_a_fit():
     minima, starts = search(rocking_curves(20), budget=Budget().within(0))
-    assert np.isfinite(minima[0].fit.loss)
+    assert np.isfinite(minima[0].fit.factors.u).all()
     assert starts == 4
 
 
@@ -97,13 +103,31 @@ def test_data_without_bragg_lines_get_one_round_and_no_thickness_read_from_noise
     data = rocking_curves(20)
     data = replace(data, intensity=np.random.default_rng(0).permutation(data.intensity))
     kinematic = replace(fit_kinematic(data), thickness_nm=400.0)
-    minima, _, starts = search_slabs(data, kinematic, None, ThickSettings(), RefineSettings())
+    minima, starts = search(data, kinematic=kinematic)
     assert starts == 4
     assert minima[0].fit.thickness_nm < 40
 
 
-def test_heavy_columns_that_defeat_the_flat_search_are_found_through_a_wedge(monkeypatch):
-    monkeypatch.setattr("rltphase.phasing.propose.multistart.MOST_RANDOM", 1)
+@pytest.mark.usefixtures("few_random_moves")
+def test_a_resumed_search_makes_further_starts_and_hands_on_no_minimum_twice():
+    slabs, settings = searcher(rocking_curves(20)), ThickSettings(max_starts=8, agreeing_starts=1)
+    first = slabs.run(settings, Budget())
+    assert slabs.started == 4
+    second = slabs.run(settings, Budget())
+    assert slabs.started == 8
+    assert not {entry.fit.thickness_nm for entry in first} & {entry.fit.thickness_nm for entry in second}
+
+
+def test_a_blend_of_minima_is_nearer_to_the_crystal_than_any_of_them():
+    rng, data = np.random.default_rng(0), rocking_curves(20)
+    direct = DirectMethods(data, rng)
+    minima = [Fit(direct.shaken(TRUTH, TRUTH).shifted(rng.random(3)), 20.0) for _ in range(4)]
+    blend = blended(data, minima[0], [minima[1].inverted(), *minima[2:]])
+    assert 1 - correlation(blend.factors) < 0.6 * min(1 - correlation(fit.factors) for fit in minima)
+
+
+def test_heavy_columns_that_defeat_the_plain_search_are_found_in_the_wider_model(monkeypatch):
+    monkeypatch.setattr("rltphase.phasing.propose.slab.MOST_RANDOM", 1)
     geometry = Geometry((3.5, 3.5, 4.0, 90, 90, 109), (0, 0, 1), (1, 0, 0), 200)
     crystal = Structure(geometry.cell, (Atom("Ga", (0, 0, 0), 0.7), Atom("As", (0.25, 0.25, 0), 0.6)))
     lattice, tilts = ZoneLattice.of_zone(geometry), spiral_tilts(200, 35)
@@ -112,6 +136,6 @@ def test_heavy_columns_that_defeat_the_flat_search_are_found_through_a_wedge(mon
     intensity = bloch_intensities(geometry, factors, lattice.within(1.2), tilts, 70)[:, : len(discs)]
     data = Dataset(geometry, discs, tilts, intensity * 0.5)
     minima, _ = search(data, None, ThickSettings(max_starts=12))
-    best = refine(data, next(entry.fit for entry in minima if entry.source == "wedge"), iterations=15, accuracy=0.03)
+    best = minima[0].fit
     assert best.thickness_nm == pytest.approx(70, rel=0.03)
     assert compare_factors(geometry, best.factors, factors.select(discs)).correlation > 0.98
