@@ -229,7 +229,8 @@ def test_the_twin_of_a_thin_crystal_loses_once_the_model_has_further_beams():
     intensity = bloch_intensities(GEOMETRY, factors, lattice.within(1.2), TILTS, 3.0)[:, : len(discs)]
     dataset = Dataset(GEOMETRY, discs, TILTS, np.random.default_rng(0).poisson(1e6 * intensity).astype(float))
     true = factors.select(discs[1:])
-    assert r_complex(ranked(dataset, [Fit(true, 3.0).twin()])[0], true) < 0.05
+    best = ranked(dataset, [Fit(true, 3.0).twin()])[0]
+    assert compare_factors(GEOMETRY, best.factors, true).correlation > 0.99
 
 
 def test_only_a_tie_takes_a_close_fit_beyond_the_usual_beams(monkeypatch):
