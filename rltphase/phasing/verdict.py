@@ -104,7 +104,7 @@ def _undecided(candidates: Candidates, validation: CrossValidation, remaining: t
         name, remedy = "another solution", "more discs"
     if validation.noise > validation.excess(best):
         remedy += " or more dose"
-    others = f", and {len(remaining) - 1} more rivals remain" if len(remaining) > 1 else ""
+    others = f" ({len(remaining)} rivals remain in all)" if len(remaining) > 1 else ""
     ratio = rounded_ratio(validation.loss_ratio(rival, best))
     yield f"{name} fits about as well, with {ratio} times the loss{others}; {remedy} would decide"
 

@@ -109,10 +109,11 @@ class ModelChoice:
         name, start = f"beam_reach {reach:g}", with_reach(self._dataset, fit, reach)
         if not (self.due(name, fit) and self.affordable(name, start, f"--beam-reach {reach:g}")):
             return None
-        if self._costly_and_rough(start) and fit.reach < REACHES[0]:
+        first = fit.reach < REACHES[0]
+        cheap = first or is_cheap(self._dataset, start)
+        if self._costly_and_rough(start) if first else cheap and validation.excess(fit) > ROUGH_LOSS:
             wider = validation.refine(replace(start, loss=fit.loss), target=fit.loss)
             return self.decided(name, fit, wider, self._helps(name, wider, fit))
-        cheap = fit.reach < REACHES[0] or (is_cheap(self._dataset, start) and validation.excess(fit) < ROUGH_LOSS)
         wider = validation.refine(start, target=math.inf if cheap else fit.loss - MARGIN * validation.excess(fit))
         return self.decided(
             name, fit, wider, not validation.rules_out(fit, wider, 0) if cheap else validation.rules_out(wider, fit)
