@@ -13,8 +13,7 @@ from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.origin import in_setting
 from rltphase.phasing.fit.sampling import cheap_count, is_cheap
 from rltphase.phasing.fit.settings import RefineSettings
-from rltphase.phasing.model_choice.beams import with_reach
-from rltphase.phasing.model_choice.selection import ModelChoice
+from rltphase.phasing.model_choice.selection import ModelChoice, in_affordable_model
 from rltphase.phasing.propose.moves import Moves, most_promising
 
 logger = logging.getLogger(__name__)
@@ -25,7 +24,7 @@ REGROWN = 3
 FAR_AHEAD = 10
 """A crystal's false minima leave losses within a few times each other, beyond the noise. This is more."""
 ENOUGH_TIES = 4
-"""With this many the verdict is plain, and in a model with a blur, bend or wedge the other rivals are left to wait."""
+"""With this many the verdict is plain, so in a model with a blur, bend or wedge the other rivals are left to wait."""
 TIGHTER = 64
 """Times the restraint. From about here on the phases that the data leave free no longer move."""
 MOST_ROUNDS, GAIN = 8, 0.95
@@ -49,7 +48,7 @@ def choose_and_rank(
     ranking = _Ranking(candidates, validation, seed)
     ranking.adopt(choice.as_requested(candidates.best.fit), rank=settings.beam_reach is not None)
     for _ in range(MOST_ROUNDS):
-        while wider := choice.other_beams(candidates.best.fit, tied=ranking.undecided()):
+        while wider := choice.other_beams(candidates.best.fit, tied=bool(ranking.ties())):
             ranking.adopt(wider)
         ranking.rank()
         ranking.adopt(choice.with_effects(candidates.best.fit))
@@ -81,8 +80,9 @@ class _Ranking:
             best = candidates.best
             enough = model.instrument.costly and len(self.ties()) >= ENOUGH_TIES
             if rival := next((entry for entry in candidates if not enough and entry.first_time(model.terms)), None):
-                start = with_reach(validation.fitted, rival.fit.in_model_of(model), model.reach)
-                fit = self._descend(start, rival.source, besides=rival, converge=True)
+                fit = self._descend(
+                    in_affordable_model(validation.fitted, rival.fit, model), rival.source, besides=rival, converge=True
+                )
                 candidates.replace(rival, fit).tried.add(model.terms)
             elif name := next((name for name in ("twin", "inverse") if best.first_time((name, "image"))), None):
                 for start in [best.fit.twin()] if name == "twin" else self._moves.inverse(best.fit):
@@ -100,10 +100,6 @@ class _Ranking:
         best, *rivals = self._candidates
         refined = (rival for rival in rivals if self._model.terms in rival.tried)
         return [rival for rival in refined if not self._validation.rules_out(best.fit, rival.fit)]
-
-    def undecided(self) -> bool:
-        """Whether rivals tie, and so few that more work may part them from the best."""
-        return 0 < len(self.ties()) < ENOUGH_TIES
 
     def break_ties(self, choice: ModelChoice) -> None:
         """Against noise, all trial tilts help. Against the model's errors only a prior does, if the data allow it."""

@@ -272,3 +272,25 @@ def test_a_tie_in_a_rough_fit_tries_a_tighter_restraint():
     validation, gains = after_ranking(dataset_of(rough), [Fit(FACTORS, 2.0)], PLAIN)
     assert "tighter restraint" in gains
     assert not validation.pooled
+
+
+def test_outer_factors_that_are_caught_at_the_wrong_sign_grow_afresh():
+    group, lattice, discs = find_space_group("P -1", CELL), ZoneLattice.of_zone(GEOMETRY), DISCS[:13]
+    sites = (Atom("Ti", (0.13, 0.3, 0.1), 0.6), Atom("O", (0.42, 0.11, 0.3), 0.6))
+    truth = Structure.expanded(CELL, sites, *operations(group)).factors(lattice.within(2.0)[1:])
+    beams = beams_of(Dataset(GEOMETRY, discs, TILTS[:1], np.ones((1, 13))), 2.2)
+    data = Dataset(GEOMETRY, discs, TILTS[::3], bloch_intensities(GEOMETRY, truth, beams, TILTS[::3], 3.0)[:, :13])
+    flipped = replace(truth, u=np.where(locate(discs, truth.hkl) < 0, -1, 1) * truth.u).select(beams[1:])
+    caught = refine(data, Fit(flipped, 3.0, reach=2.2), group=group)
+    (regrown,) = Moves(data, group, np.random.default_rng(0)).regrow(caught)
+    aligned = (compare_factors(GEOMETRY, fit.factors, truth.select(beams[1:37])) for fit in (caught, regrown))
+    before, after = (match.correlation for match in aligned)
+    assert 1 - after < 0.3 * (1 - before)
+    assert regrown.loss < caught.loss
+
+
+def test_only_a_rival_that_is_far_too_costly_gets_fewer_beams_than_the_model():
+    data, model = dataset_of(fractions()), Fit(FACTORS, 40.0, reach=3.0).with_instrument(blur_mrad=1.0)
+    near, far = (selection.in_affordable_model(data, Fit(FACTORS, nm), model) for nm in (45.0, 400.0))
+    assert (near.reach, near.effects, far.effects) == (3.0, ("blur",), ("blur",))
+    assert far.reach < 1.1

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from rltphase.data.dataset import Dataset
 from rltphase.phasing.fit.cross_validation import MARGIN, CrossValidation
 from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.observations import ROUGH_FIT, ROUGH_LOSS
@@ -195,6 +196,13 @@ class ModelChoice:
         self.gains[name] = gain = 1 - losses[1] / losses[0]
         logger.info("%s: held-out loss %+.0f %%, %s", name, -100 * gain, "kept" if kept else "left out")
         return extended if kept else None
+
+
+def in_affordable_model(dataset: Dataset, rival: Fit, model: Fit) -> Fit:
+    """``rival`` in the model of another fit. If it is so much thicker that a step takes too long, with fewer beams."""
+    start = with_reach(dataset, rival.in_model_of(model), model.reach)
+    too_costly = seconds_per_step(dataset, start) > max(MOST_SECONDS, 4 * seconds_per_step(dataset, model))
+    return replace(start, reach=min(start.reach, LEAST_REACH)) if too_costly else start
 
 
 def _has(fit: Fit, effect: str) -> bool:

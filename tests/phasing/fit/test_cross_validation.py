@@ -47,3 +47,22 @@ def test_a_descent_that_spoils_the_held_out_tilts_is_undone():
     start = validation.validated(scaled(1))
     assert validation.refine(scaled(1)).thickness_nm > 16
     assert validation.refine(start) is start
+
+
+@pytest.mark.parametrize(("thickness_nm", "ruled_out"), [(3.0, False), (THICKNESS_NM, True)])
+def test_twice_a_loss_far_above_the_noise_rules_out_a_rival_only_in_a_thick_crystal(thickness_nm, ruled_out):
+    validation = CrossValidation(dataset_of(fractions(thickness_nm=thickness_nm), 1e8), None, Budget())
+    fits = (replace(scaled(factor), thickness_nm=thickness_nm, instrument=Instrument()) for factor in (1.05, 1.07))
+    best, rival = map(validation.validated, fits)
+    assert best.loss > 100 * validation.noise
+    assert 1.7 < validation.loss_ratio(rival, best) < 2.2
+    assert validation.rules_out(best, rival) == ruled_out
+
+
+def test_a_thin_rival_that_fits_to_the_noise_is_not_ruled_out_before_it_has_converged():
+    validation = CrossValidation(dataset_of(fractions(thickness_nm=3.0), 1e5), None, Budget())
+    fits = (replace(scaled(factor), thickness_nm=3.0, instrument=Instrument()) for factor in (1, 1.006))
+    best, rival = map(validation.validated, fits)
+    assert validation.rules_out(best, rival, margin=0)
+    assert validation.at_noise(rival)
+    assert not validation.rules_out(best, rival)
