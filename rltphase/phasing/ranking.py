@@ -10,6 +10,7 @@ import numpy as np
 from rltphase.phasing.candidates import Candidate, Candidates
 from rltphase.phasing.fit.cross_validation import CrossValidation
 from rltphase.phasing.fit.model import Fit
+from rltphase.phasing.fit.observations import ROUGH_LOSS
 from rltphase.phasing.fit.origin import in_setting
 from rltphase.phasing.fit.sampling import cheap_count, is_cheap
 from rltphase.phasing.fit.settings import RefineSettings
@@ -19,6 +20,7 @@ from rltphase.phasing.propose.moves import Moves, most_promising
 logger = logging.getLogger(__name__)
 
 THIN_MOVES, THICK_MOVES = ("regrow", "signs", "search", "rephase"), ("search", "signs", "peaks", "columns", "thickness")
+"""A thin crystal gets the second set if it misfits by more than its outer factors can explain."""
 REGROWN = 3
 """The best candidate and its nearest rivals, which may be caught in false minima of their outer factors too."""
 FAR_AHEAD = 10
@@ -135,7 +137,8 @@ class _Ranking:
     def move_on(self, search_on: Callable[[], None]) -> None:
         """Try each move that the best candidate has not yet withstood, until the best is settled."""
         candidates, validation, data = self._candidates, self._validation, self._validation.fitted
-        for name in THIN_MOVES if validation.is_thin(candidates.best.fit) else THICK_MOVES:
+        faint = validation.is_thin(candidates.best.fit) and validation.excess(candidates.best.fit) < ROUGH_LOSS
+        for name in THIN_MOVES if faint else THICK_MOVES:
             for parent in list(candidates)[: REGROWN if name == "regrow" else 1]:
                 if validation.budget.exhausted or self.settled():
                     break

@@ -83,7 +83,7 @@ class ModelChoice:
             return None
         close = fit.reach > LEAST_REACH and validation.unexplained(fit) < ROUGH_FIT
         more = tied and close and not validation.near_noise(fit)
-        return self._add_beams(fit, MOST_BEAMS * (2 if more else 1)) or self._drop_beams(fit)
+        return self._drop_beams(fit) or self._add_beams(fit, MOST_BEAMS * (2 if more else 1))
 
     def with_effects(self, fit: Fit) -> Fit:
         """A validated ``fit``, refined with the effects that the data support. After each, all are looked at anew."""
@@ -121,7 +121,7 @@ class ModelChoice:
         )
 
     def _drop_beams(self, fit: Fit) -> Fit | None:
-        """Simulated data may hold factors beyond the discs, but no beams."""
+        """Simulated data may hold factors beyond the discs, but no beams. Each further step would lead them astray."""
         name, strict = f"beam_reach {LEAST_REACH:g}", self._costly_and_rough(fit)
         if fit.reach <= LEAST_REACH or self._validation.at_noise(fit) or not self.due(f"{name} {strict}", fit):
             return None
