@@ -43,7 +43,7 @@ def choose_and_rank(
     """Returns the share of the held-out loss that each step of the model removed.
 
     Beams come before effects, with a ranking between: among the recorded beams alone a wrong solution can lead, and
-    would bring in false effects. A loss that stays above the noise calls ``search_on``, and then moves from the best.
+    would bring in false effects. A loss that stays above the noise calls for moves from the best, and ``search_on``.
     """
     logger.info("Choosing the model, and ranking the candidates in it")
     choice = ModelChoice(validation, settings, known=candidates.best.source == "start")

@@ -1,4 +1,4 @@
-"""The slab route: rounds of fresh starts, and of moves from the best minima, among the recorded beams."""
+"""The slab route: rounds of fresh starts, and of moves from the best minima."""
 
 import logging
 from collections.abc import Iterator
