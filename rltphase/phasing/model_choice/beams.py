@@ -12,7 +12,7 @@ from rltphase.phasing.fit.parameters import LEAST_REACH, beams_of
 REACHES = (1.6, 2.2, 3.0, 4.0)
 """Each step doubles the beams, and costs about five times as much."""
 FEW_BEAMS = 100
-"""The last step is taken only from fewer than this. With more, true thin crystals already fit to the noise."""
+"""The last step is taken only from fewer than this. With more, true thin crystals mostly fit to 1.2 times the noise."""
 LEAST_STEP = 1.1
 """A step that is cut down must still bring a fifth more beams, to be worth a new ranking."""
 MOST_BEAMS = 220

@@ -40,7 +40,7 @@ NEW_LEAD = 0.98
 """Of the leader's loss. Short descents scatter by this much."""
 CLEAR = 1.2
 """In the wider model, the leading false minima of a random crystal lie within a tenth of each other's loss."""
-MOVES, RANDOM_MOVES = ("twin", "slab", "blend", "floor", "columns", "inverse"), ("blend", "shake")
+MOVES, RANDOM_MOVES = ("twin", "flatten", "blend", "floor", "columns", "inverse"), ("blend", "shake")
 RANDOM_SECONDS, MOST_RANDOM = 0.04, 9
 """A minimum gets as many random moves as this much work allows for a step of each. With few discs, all the starts
 that lean on peaks can share one false minimum, which about one such move in five leaves."""
@@ -164,7 +164,7 @@ class SlabSearch:
 
     def _moved(self, name: str, minimum: Candidate) -> list[Fit]:
         fit, starts = minimum.fit, self._starts
-        if name == "slab":
+        if name == "flatten":
             return [] if fit.instrument.thickness_spread is None else flattened(starts.common, fit)
         if name != "blend":
             return self._moves.starts(name, fit)
