@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from rltphase.base.arrays import BoolArray, FloatArray, IntArray
+from rltphase.base.arrays import BoolArray, IntArray
 from rltphase.base.errors import InputError
 from rltphase.base.text import quoted
 from rltphase.crystal.lattice import label, locate
 from rltphase.data.dataset import Dataset
-from rltphase.data.grid import grid_indices
 from rltphase.data.options import ReadOptions
+from rltphase.data.pixels import binned
 
 logger = logging.getLogger(__name__)
 
@@ -26,9 +26,7 @@ def apply_selection(dataset: Dataset, options: ReadOptions) -> Dataset:
     intensity = np.where(_masked(dataset, options), np.nan, dataset.intensity)
     tilts, sigma = dataset.tilt_mrad, dataset.sigma
     if options.binning > 1:
-        squares = _squares(tilts, options.binning)
-        tilts, intensity = _summed(tilts, squares) / squares.shape[1], _summed(intensity, squares)
-        sigma = None if sigma is None else np.sqrt(_summed(sigma**2, squares))
+        tilts, intensity, sigma = binned(tilts, intensity, sigma, options.binning)
     measured = ~np.isnan(intensity)
     if not measured.any():
         raise InputError("the masks and the binning leave no measurement")
@@ -60,24 +58,3 @@ def _listed_discs(text: str, recorded: IntArray) -> IntArray:
     if (discs < 0).any():
         raise InputError(f"mask_discs names {label(hkl[discs.argmin()])}, which the data do not hold")
     return discs
-
-
-def _squares(tilt_mrad: FloatArray, side: int) -> IntArray:
-    """(squares, side²): the tilts of each square that is whole. A part of one would have another centre and sum."""
-    indices = grid_indices(tilt_mrad)
-    if indices is None:
-        raise InputError("binning needs tilts on a regular grid, and these are scattered")
-    if side > indices.max(axis=0).min() + 1:
-        raise InputError(f"binning by {side} needs a grid of at least {side} × {side} tilts")
-    _, square, counts = np.unique(indices // side @ [1, 1 << 32], return_inverse=True, return_counts=True)
-    order = np.argsort(square, kind="stable")
-    squares = order[counts[square[order]] == side**2].reshape(-1, side**2)
-    return squares[np.argsort(squares[:, 0])]
-
-
-def _summed(values: FloatArray, squares: IntArray) -> FloatArray:
-    """Sums keep counts counts. One member at a time, so that the dataset is not copied whole."""
-    total = values[squares[:, 0]]
-    for member in squares.T[1:]:
-        total += values[member]
-    return total

@@ -9,11 +9,12 @@ import gemmi
 
 from rltphase.crystal.lattice import ZoneLattice
 from rltphase.crystal.symmetry import find_space_group
+from rltphase.data import pixels
 from rltphase.data.dataset import Dataset
 from rltphase.data.grid import grid_indices
 from rltphase.data.known import KnownCrystal, read_known
 from rltphase.paths.size import check_size, estimate_size
-from rltphase.phasing.estimate import pixels, views
+from rltphase.phasing.estimate import views
 from rltphase.phasing.estimate.calibration import calibrate
 from rltphase.phasing.estimate.initial_effects import in_one_unit
 from rltphase.phasing.estimate.kinematic import KinematicFit, fit_kinematic
@@ -60,7 +61,7 @@ def estimate(data: Dataset, settings: Settings, *, for_series: bool = False) -> 
     kinematic, dataset = fit_kinematic(data.zero_layer(), thickness_nm=settings.thickness_nm), data
     logger.info("Kinematic fit of %d discs: %.4g nm", len(data.hkl), kinematic.thickness_nm)
     if grid is not None and len(grid) > views.MAX_TILTS:
-        side = pixels.binning(data, grid, settings.thickness_nm or greatest_thickness(data.zero_layer(), kinematic))
+        side = views.binning(data, grid, settings.thickness_nm or greatest_thickness(data.zero_layer(), kinematic))
         logger.info("Binning: %s, to leave the fringes whole", f"{side} × {side} pixels" if side > 1 else "none")
-        dataset, corrections["binning"] = data if side == 1 else pixels.binned(data, grid, side), side
+        dataset, corrections["binning"] = data if side == 1 else pixels.averaged(data, side), side
     return Task(data, dataset, kinematic, group, known, settings, corrections)

@@ -5,18 +5,23 @@ and in the tails of the rocking curves, away from the Bragg lines. Tails still s
 scattering interfere there, so descents on tails alone reach the answer from much further away.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from rltphase.base.arrays import BoolArray, FloatArray, IntArray
 from rltphase.data.dataset import Dataset
+from rltphase.phasing.fit.blur import fringe_period_mrad
 
 MAX_TILTS = 4000
 """The search draws all its tilts from this many."""
 
 MAX_MASKED_SHARE = 0.4
 """With a short range of tilts every point is near a Bragg line, and some must be kept."""
+
+BINS_PER_FRINGE, LEAST_BINS = 10, 64**2
+"""A tenth of a period costs the fringes under 2 % of their contrast. Fewer bins than this would save no work."""
 
 
 def by_quietness(dataset: Dataset, rng: np.random.Generator) -> Dataset:
@@ -54,3 +59,10 @@ def tails(dataset: Dataset, width: float) -> Dataset:
     """The dataset without the points within ``width`` of a Bragg line, unless the rest is dark."""
     intensity = np.where(in_tails(dataset, width), dataset.intensity, np.nan)
     return replace(dataset, intensity=intensity) if (intensity > 0).any() else dataset
+
+
+def binning(dataset: Dataset, pixels: IntArray, thickness_nm: float) -> int:
+    """The side of the widest bins that leave the fringes whole."""
+    steps = np.linalg.lstsq(np.column_stack([pixels, np.ones(len(pixels))]), dataset.tilt_mrad)[0][:2]
+    by_fringes = fringe_period_mrad(dataset, thickness_nm) / (BINS_PER_FRINGE * np.linalg.norm(steps, axis=1).max())
+    return max(1, int(min(by_fringes, math.sqrt(len(pixels) / LEAST_BINS))))

@@ -1,15 +1,15 @@
 """What images need before they are fitted: clipped and blank pixels marked as unmeasured, and the rest binned."""
 
 import logging
-import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import ndimage
 
-from rltphase.base.arrays import IntArray
+from rltphase.base.arrays import FloatArray, IntArray
+from rltphase.base.errors import InputError
 from rltphase.data.dataset import Dataset
-from rltphase.phasing.fit.blur import fringe_period_mrad
+from rltphase.data.grid import grid_indices
 
 logger = logging.getLogger(__name__)
 
@@ -17,8 +17,6 @@ SYMMETRY_IMAGES, PILE_UP = 12, 3
 """Symmetry can repeat a disc's highest value this often. A ceiling holds this many times the points of the next."""
 BLANK_SIDE, BLANK_QUANTA = 3, 10
 """Zeros are blank where they fill a square of this side, in a disc whose typical pixel holds this many quanta."""
-BINS_PER_FRINGE, LEAST_BINS = 10, 64**2
-"""A tenth of a period costs the fringes under 2 % of their contrast. Fewer bins than this would save no work."""
 
 
 def without_saturation(dataset: Dataset) -> Dataset:
@@ -51,19 +49,40 @@ def without_blanks(dataset: Dataset, pixels: IntArray) -> Dataset:
     return replace(dataset, intensity=np.where(blank, np.nan, dataset.intensity))
 
 
-def binning(dataset: Dataset, pixels: IntArray, thickness_nm: float) -> int:
-    """The side of the widest bins that leave the fringes whole."""
-    steps = np.linalg.lstsq(np.column_stack([pixels, np.ones(len(pixels))]), dataset.tilt_mrad)[0][:2]
-    by_fringes = fringe_period_mrad(dataset, thickness_nm) / (BINS_PER_FRINGE * np.linalg.norm(steps, axis=1).max())
-    return max(1, int(min(by_fringes, math.sqrt(len(pixels) / LEAST_BINS))))
-
-
-def binned(dataset: Dataset, pixels: IntArray, side: int) -> Dataset:
+def averaged(dataset: Dataset, side: int) -> Dataset:
     """The means of the whole squares of pixels. Counts get the sigma that their means have."""
-    _, label, size = np.unique(pixels // side @ [1, 1 << 32], return_inverse=True, return_counts=True)
-    mean = sparse.csr_array((np.full(len(label), side**-2.0), (label, np.arange(len(label)))))[size == side**2]
-    values = dataset.intensity
-    counts = dataset.sigma is None and not (abs(values - values.round()) > 0).any()
-    variance = values.clip(0) if counts else None if dataset.sigma is None else dataset.sigma**2
-    sigma = None if variance is None else np.sqrt(mean @ variance) / side
-    return replace(dataset, tilt_mrad=mean @ dataset.tilt_mrad, intensity=mean @ values, sigma=sigma)
+    values, sigma = dataset.intensity, dataset.sigma
+    if sigma is None and not (abs(values - values.round()) > 0).any():
+        sigma = np.sqrt(values.clip(0))
+    tilts, sums, sigma = binned(dataset.tilt_mrad, values.astype(float), sigma, side)
+    return replace(dataset, tilt_mrad=tilts, intensity=sums / side**2, sigma=None if sigma is None else sigma / side**2)
+
+
+def binned(
+    tilt_mrad: FloatArray, intensity: FloatArray, sigma: FloatArray | None, side: int
+) -> tuple[FloatArray, FloatArray, FloatArray | None]:
+    """The centres of the whole squares of pixels, their sums, and the sigma of those."""
+    squares = _squares(tilt_mrad, side)
+    sigma = None if sigma is None else np.sqrt(_summed(sigma**2, squares))
+    return _summed(tilt_mrad, squares) / side**2, _summed(intensity, squares), sigma
+
+
+def _squares(tilt_mrad: FloatArray, side: int) -> IntArray:
+    """(squares, side²): the tilts of each square that is whole. A part of one would have another centre and sum."""
+    indices = grid_indices(tilt_mrad)
+    if indices is None:
+        raise InputError("binning needs tilts on a regular grid, and these are scattered")
+    if side > indices.max(axis=0).min() + 1:
+        raise InputError(f"binning by {side} needs a grid of at least {side} × {side} tilts")
+    _, square, counts = np.unique(indices // side @ [1, 1 << 32], return_inverse=True, return_counts=True)
+    order = np.argsort(square, kind="stable")
+    squares = order[counts[square[order]] == side**2].reshape(-1, side**2)
+    return squares[np.argsort(squares[:, 0])]
+
+
+def _summed(values: FloatArray, squares: IntArray) -> FloatArray:
+    """Sums keep counts counts. One member at a time, so that the dataset is not copied whole."""
+    total = values[squares[:, 0]]
+    for member in squares.T[1:]:
+        total += values[member]
+    return total
