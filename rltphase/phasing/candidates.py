@@ -9,6 +9,7 @@ from rltphase.base.arrays import ComplexArray
 from rltphase.crystal.alignment import compare_factors
 from rltphase.crystal.lattice import friedel_closure
 from rltphase.data.dataset import Dataset
+from rltphase.phasing.fit.cross_validation import CrossValidation
 from rltphase.phasing.fit.model import Fit
 
 SAME_CORRELATION, SAME_PHASE_DEG, SAME_THICKNESS = 0.99, 30.0, 0.05
@@ -85,6 +86,10 @@ class Candidates:
         for candidate in self._all:
             candidate.fit = scored(candidate.fit)
         self._all.sort(key=lambda entry: entry.fit.score)
+
+    def ties(self, validation: CrossValidation) -> list[Candidate]:
+        """The rivals that the test does not rule out, the nearest first."""
+        return [rival for rival in self._all[1:] if not validation.rules_out(self.best.fit, rival.fit)]
 
     def same(self, first: Fit, second: Fit) -> bool:
         if abs(first.thickness_nm / second.thickness_nm - 1) > SAME_THICKNESS:

@@ -2,31 +2,31 @@
 
 import logging
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
 from rltphase.phasing.candidates import Candidate, Candidates
 from rltphase.phasing.fit.cross_validation import CrossValidation
 from rltphase.phasing.fit.model import Fit
+from rltphase.phasing.fit.objective import most_promising
 from rltphase.phasing.fit.observations import ROUGH_LOSS
 from rltphase.phasing.fit.origin import in_setting
 from rltphase.phasing.fit.sampling import cheap_count, is_cheap
 from rltphase.phasing.fit.settings import RefineSettings
 from rltphase.phasing.model_choice.selection import ModelChoice, in_affordable_model
-from rltphase.phasing.propose.moves import Moves, most_promising
+from rltphase.phasing.propose.moves import Moves
 
 logger = logging.getLogger(__name__)
 
-THIN_MOVES, THICK_MOVES = ("regrow", "signs", "search", "rephase"), ("search", "signs", "peaks", "columns", "thickness")
+THIN_MOVES, THICK_MOVES = ("signs", "search", "rephase"), ("search", "signs", "columns")
 """A thin crystal gets the second set if it misfits by more than its outer factors can explain."""
 REGROWN = 3
 """The best candidate and its nearest rivals, which may be caught in false minima of their outer factors too."""
 FAR_AHEAD = 10
 """A crystal's false minima leave losses within a few times each other, beyond the noise. This is more."""
-ENOUGH_TIES = 4
-"""With this many the verdict is plain, so in a model with a blur, bend or wedge the other rivals are left to wait."""
 TIGHTER = 64
 """Times the restraint. From about here on the phases that the data leave free no longer move."""
 MOST_ROUNDS, GAIN = 8, 0.95
@@ -50,7 +50,7 @@ def choose_and_rank(
     ranking = _Ranking(candidates, validation, seed)
     ranking.adopt(choice.as_requested(candidates.best.fit), rank=settings.beam_reach is not None)
     for _ in range(MOST_ROUNDS):
-        while wider := choice.other_beams(candidates.best.fit, tied=bool(ranking.ties())):
+        while wider := choice.other_beams(candidates.best.fit, tied=bool(candidates.ties(validation))):
             ranking.adopt(wider)
         ranking.rank()
         ranking.adopt(choice.with_effects(candidates.best.fit))
@@ -80,8 +80,7 @@ class _Ranking:
         candidates, validation, model = self._candidates, self._validation, self._model
         while not validation.budget.exhausted:
             best = candidates.best
-            enough = model.instrument.costly and len(self.ties()) >= ENOUGH_TIES
-            if rival := next((entry for entry in candidates if not enough and entry.first_time(model.terms)), None):
+            if rival := next((entry for entry in candidates if entry.first_time(model.terms)), None):
                 fit = self._descend(
                     in_affordable_model(validation.fitted, rival.fit, model), rival.source, besides=rival, converge=True
                 )
@@ -91,27 +90,22 @@ class _Ranking:
                     self._enter(best, start, name)
             else:
                 break
-        fit = candidates.best.fit
-        report = f"the best has the loss {fit.loss:.3g} at {fit.thickness_nm:.4g} nm; rivals left: {len(self.ties())}"
+        fit, ties = candidates.best.fit, len(candidates.ties(validation))
+        report = f"the best has the loss {fit.loss:.3g} at {fit.thickness_nm:.4g} nm; rivals left: {ties}"
         if report != self._reported:
             logger.info("Ranked %d candidates: %s", len(candidates), report)
         self._reported = report
 
-    def ties(self) -> list[Candidate]:
-        """The rivals that were refined in the model, and that the test does not rule out."""
-        best, *rivals = self._candidates
-        refined = (rival for rival in rivals if self._model.terms in rival.tried)
-        return [rival for rival in refined if not self._validation.rules_out(best.fit, rival.fit)]
-
     def break_ties(self, choice: ModelChoice) -> None:
         """Against noise, all trial tilts help. Against the model's errors only a prior does, if the data allow it."""
-        candidates, validation, best, ties = self._candidates, self._validation, self._candidates.best, self.ties()
+        candidates, validation = self._candidates, self._validation
+        best, ties = candidates.best, candidates.ties(validation)
         if not ties or validation.budget.exhausted:
             return
         if best.fit.penalty > 0:
             validation.restraint *= TIGHTER
             peaked = validation.refine(replace(best.fit, held_out=None))
-            if choice.decided("tighter restraint", best.fit, peaked, not validation.rules_out(best.fit, peaked, 0)):
+            if choice.decided("tighter restraint", best.fit, peaked, not validation.beats(best.fit, peaked, 0)):
                 candidates.rescore(lambda fit: replace(fit, penalty=TIGHTER * fit.penalty))
                 candidates.add(peaked, best.source).tried.add(peaked.terms)
             else:
@@ -123,9 +117,7 @@ class _Ranking:
             for candidate in (best, *ties):
                 candidate.tried.discard(self._model.terms)
             self.rank()
-            for parent in list(candidates)[: min(len(ties) + 1, REGROWN)]:
-                self._enter(parent, self._moves.regrow(parent.fit)[0], "regrow")
-            self.rank()
+            self.regrow(islice(candidates, len(ties) + 1))
 
     def settled(self) -> bool:
         """Whether the best leaves too little for it to be a false minimum: just noise, or far less than false ones."""
@@ -134,19 +126,27 @@ class _Ranking:
         close = validation.near_noise(best) or not validation.noise
         return validation.at_noise(best) or (close and false > FAR_AHEAD * validation.excess(best))
 
+    def regrow(self, parents: Iterable[Candidate]) -> None:
+        """A thin crystal's own factors can lose for no better reason than a false minimum of the outer ones."""
+        for parent in islice(parents, REGROWN):
+            if parent.first_time(("regrow", self._validation.pooled)) and not self._validation.budget.exhausted:
+                self._enter(parent, self._moves.regrow(parent.fit)[0], "regrow")
+        self.rank()
+
     def move_on(self, search_on: Callable[[], None]) -> None:
         """Try each move that the best candidate has not yet withstood, until the best is settled."""
         candidates, validation, data = self._candidates, self._validation, self._validation.fitted
         faint = validation.is_thin(candidates.best.fit) and validation.excess(candidates.best.fit) < ROUGH_LOSS
+        if faint:
+            level = candidates.best.fit.loss + FAR_AHEAD * validation.margin(candidates.best.fit)
+            self.regrow(each for each in candidates if each.fit.loss < level and not validation.at_noise(each.fit))
         for name in THIN_MOVES if faint else THICK_MOVES:
-            for parent in list(candidates)[: REGROWN if name == "regrow" else 1]:
-                if validation.budget.exhausted or self.settled():
-                    break
-                if not parent.first_time(name):
-                    continue
-                if name == "search":
-                    search_on()
-                    continue
+            parent = candidates.best
+            if validation.budget.exhausted or self.settled() or not parent.first_time(name):
+                continue
+            if name == "search":
+                search_on()
+            else:
                 for start in most_promising(data, self._moves.starts(name, parent.fit), cheap_count(data, parent.fit)):
                     self._enter(parent, start, name)
             self.rank()

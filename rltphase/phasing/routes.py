@@ -100,8 +100,8 @@ class Routes:
         search can end at a false minimum. In a thick crystal that is too rough to vouch for, or rough and tied.
         """
         proposal, validation = self.proposal, self.validation
-        best, *rivals = (candidate.fit for candidate in proposal.candidates)
-        tied = validation.excess(best) > ROUGH_LOSS and not all(validation.rules_out(best, fit) for fit in rivals)
+        best = proposal.candidates.best.fit
+        tied = validation.excess(best) > ROUGH_LOSS and proposal.candidates.ties(validation)
         doubtful = validation.is_thin(best) or tied or validation.unexplained(best) > ROUGH_FIT
         if (proposal.method == "slab" and doubtful) or (proposal.thin and not proposal.search):
             replace(self, budget=validation.budget).slabs()

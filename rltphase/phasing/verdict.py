@@ -49,9 +49,7 @@ def judge(
         quality = "the fit is as close as the noise allows"
     if not evidence["unexplained"] <= POOR_FIT:
         return Verdict("poor_fit", (quality,), evidence)
-    remaining = tuple(rival for rival in rivals if not validation.rules_out(best, rival.fit))
-    if remaining:  # the ranking may then have stopped short of some
-        remaining += tuple(rival for rival in rivals if rival not in remaining and best.terms not in rival.tried)
+    remaining = tuple(candidates.ties(validation))
     doubts = [
         *_undecided(candidates, validation, remaining),
         *_loose_phases(answer, uncertainty, validation.fitted.hkl),
@@ -80,7 +78,7 @@ def _evidence(candidates: Candidates, validation: CrossValidation, answer: Fit) 
     if rivals:
         figures["rival_ratio"] = validation.loss_ratio(rivals[0], best)
         figures["rival_lead"] = min(validation.lead(best, rival) for rival in rivals)
-        figures["rival_ratio_needed"] = validation.ratio_needed(best, rivals[0])
+        figures["rival_ratio_needed"] = 1 + validation.gain_needed(best, rivals[0]) / max(best.loss, 1e-300)
     for name, image in (("twin_ratio", best.twin()), ("inverse_ratio", best.inverted())):
         if rival := next((fit for fit in rivals if candidates.alike(image, fit)), None):
             figures[name] = validation.loss_ratio(rival, best)

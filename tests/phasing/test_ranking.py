@@ -244,14 +244,6 @@ def test_only_a_tie_takes_a_close_fit_beyond_the_usual_beams(monkeypatch):
     assert choice.other_beams(fit, tied=True).reach == 1.6
 
 
-def test_a_wedge_is_tried_at_twice_its_thickness():
-    wedge = Fit(FACTORS, 10.0).with_instrument(thickness_spread=0.9)
-    (start,) = Moves(dataset_of(fractions()), None, np.random.default_rng(0)).thickness(wedge)
-    assert start.thickness_nm == 20
-    # The kinematic intensity integrated over a rocking curve, |U|² t, is kept.
-    np.testing.assert_allclose(abs(start.factors.u) ** 2 * 20, abs(FACTORS.u) ** 2 * 10)
-
-
 def after_ranking(dataset, starts, settings):
     validation, candidates = CrossValidation(dataset, None, Budget(), 0, RESTRAINT), Candidates(dataset)
     for start in starts:

@@ -26,8 +26,6 @@ the model's own errors, which the held-out tilts share."""
 SCATTER = 3.0
 """In its place for a thin crystal. A fit above the noise has not found all the factors beyond the discs, and neither
 need its rival have: descents of one solution of a random crystal mostly end within this many excesses of each other."""
-OVERFIT = 0.04
-"""The share of the noise that a thin crystal's converged fit absorbs: about its unknowns over its points."""
 NOISE_ERROR = 0.15
 """The share by which trial fits of true crystals, which stop early, exceed the noise."""
 WELL_ABOVE = 3
@@ -144,41 +142,53 @@ class CrossValidation:
         return bool(length * np.linalg.norm(fit.factors.at(self.fitted.hkl)) < 1)
 
     def margin(self, fit: Fit) -> float:
-        """How much more loss a rival may have, and yet be the crystal."""
-        if not self.is_thin(fit):
-            return MARGIN * self.excess(fit)
-        if self.pooled and self.at_noise(fit):
-            return max(fit.loss - (1 - OVERFIT) * self.noise, 0.0)
-        return max(SCATTER * self.excess(fit), NOISE_ERROR * self.noise)
+        """How much more loss another fit may have, and yet be as good once both have converged in a fuller model."""
+        unconverged = NOISE_ERROR * self.noise
+        return max(self._share(fit) * (self.excess(fit) - unconverged), 0.0 if self.pooled else unconverged)
 
-    def lead(self, fit: Fit, rival: Fit, margin: float | None = None) -> float:
-        """By how many standard deviations the held-out loss of ``rival`` exceeds that of ``fit`` and a ``margin``.
+    def _share(self, fit: Fit) -> float:
+        return SCATTER if self.is_thin(fit) else MARGIN
 
-        With d the difference of the two predictions and r the residuals of ``fit``, the losses differ by
-        |d|² + 2 d·r, and only the second term is random.
+    def lead(self, fit: Fit, other: Fit, margin: float | None = None) -> float:
+        """By how many standard deviations the held-out loss of ``other`` exceeds that of ``fit`` and a ``margin``."""
+        gain, deviation, _ = self._paired(fit, other)
+        return (gain - (self.margin(fit) if margin is None else margin)) / deviation
+
+    def beats(self, fit: Fit, other: Fit, margin: float | None = None) -> bool:
+        return self.lead(fit, other, margin) > SIGNIFICANCE
+
+    def rules_out(self, best: Fit, rival: Fit) -> bool:
+        return self._paired(best, rival)[0] > self.gain_needed(best, rival)
+
+    def gain_needed(self, best: Fit, rival: Fit) -> float:
+        """The further held-out loss at which a rival that differs as this one does is ruled out.
+
+        It must be beaten, and trail by the margin's share in the misfits that the two do not have in common. Those add
+        up to d², in which they show even where they are lost in the noise of the loss.
+        """
+        (_, deviation, distance), share = self._paired(best, rival), self._share(best)
+        return max(self.margin(best) + SIGNIFICANCE * deviation, share / (2 + share) * distance)
+
+    def _paired(self, fit: Fit, other: Fit) -> tuple[float, float, float]:
+        """The further held-out loss of ``other``, its standard deviation, and the mean of d².
+
+        With d the difference of the two predictions and r the residuals of ``fit``, the losses differ by d² + 2 d r.
+        Only the second term is random.
         """
         assert fit.held_out is not None
-        assert rival.held_out is not None
-        margin = self.margin(fit) if margin is None else margin
-        threshold = fit.instrument.outliers or rival.instrument.outliers
-        (own, weight), (other, _) = (pseudo_huber(entry, threshold) for entry in (fit.held_out, rival.held_out))
-        chance = 2 * ((rival.held_out - fit.held_out) * weight * fit.held_out).sum(axis=1)
+        assert other.held_out is not None
+        threshold = fit.instrument.outliers or other.instrument.outliers
+        own, others = (np.sign(r) * np.sqrt(pseudo_huber(r, threshold)[0]) for r in (fit.held_out, other.held_out))
+        chance = 2 * ((others - own) * own).sum(axis=1) / self._held_out.count
+        distance = float(((others - own) ** 2).sum()) / self._held_out.count
         deviation = math.sqrt(scatter(chance - chance.mean(), self.held_out.tilt_mrad))
-        return float((other - own).sum() - (margin + RESOLVED_LOSS / 10) * self._held_out.count) / (deviation + 1e-30)
-
-    def rules_out(self, fit: Fit, rival: Fit, margin: float | None = None) -> bool:
-        return self.lead(fit, rival, margin) > SIGNIFICANCE
+        return distance + float(chance.sum()) - RESOLVED_LOSS / 10, deviation + 1e-30, distance
 
     def unexplained(self, fit: Fit) -> float:
         """The share of the held-out rocking curves' variation that ``fit`` misses."""
         assert fit.held_out is not None
         squares = pseudo_huber(fit.held_out, fit.instrument.outliers)[0]
         return self._held_out.unexplained(float(squares[:, self.held_out.diffracted].sum()), self.held_out.diffracted)
-
-    def ratio_needed(self, fit: Fit, rival: Fit) -> float:
-        """The ratio of held-out losses at which a rival that differs as this one does would be ruled out."""
-        at_zero, at_loss = (self.lead(fit, rival, margin) for margin in (0.0, fit.loss))
-        return 1 + self.margin(fit) / (fit.loss + 1e-300) + SIGNIFICANCE / (at_zero - at_loss + 1e-300)
 
     def polarity_ratio(self, fit: Fit) -> float:
         """The held-out loss of the inverse as it stands, over that of ``fit``."""

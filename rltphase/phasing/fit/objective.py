@@ -1,6 +1,6 @@
 """The misfit between exact dynamical intensities and the data, with its gradient and Gauss-Newton matrix."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -20,6 +20,7 @@ from rltphase.slab.propagator import Loss, Propagator
 
 THIRD_QUARTILE = 1.15
 """Of the absolute value of a standard normal variable."""
+SCREENING_TILTS = 32
 
 Seed: TypeAlias = Callable[[Detector, IntArray, Reading], tuple[float, FloatArray]]
 """Gives a function of the residuals at some rows, and its derivative in them."""
@@ -212,3 +213,11 @@ def misfit(dataset: Dataset, fit: Fit, accuracy: float = FINEST) -> float:
     """The loss of ``fit`` on these tilts, as it stands."""
     objective = Objective(dataset, fit, accuracy=accuracy)
     return objective.loss(objective.start)
+
+
+def most_promising(dataset: Dataset, starts: Sequence[Fit], count: int) -> list[Fit]:
+    """The ``count`` starts that fit best as they stand."""
+    if len(starts) <= count:
+        return list(starts)
+    few = dataset.select_tilts(np.arange(len(dataset.tilt_mrad))[:: max(1, len(dataset.tilt_mrad) // SCREENING_TILTS)])
+    return sorted(starts, key=lambda start: misfit(few, start.without("blur").without("bend"), COARSEST))[:count]

@@ -14,10 +14,9 @@ from rltphase.data.dataset import Dataset
 from rltphase.phasing.candidates import Candidates
 from rltphase.phasing.fit.cross_validation import CrossValidation
 from rltphase.phasing.fit.model import Fit, LaueZones
-from rltphase.phasing.fit.parameters import beams_of
 from rltphase.phasing.laue import moves
 from rltphase.phasing.laue.projection import layers_within, on_all_discs, widest_tilt
-from rltphase.phasing.model_choice.beams import next_reach
+from rltphase.phasing.model_choice.beams import REACHES, next_reach, reach_within
 from rltphase.phasing.model_choice.selection import ModelChoice
 from rltphase.phasing.ranking import GAIN, MOST_ROUNDS
 from rltphase.phasing.task import Task
@@ -36,8 +35,8 @@ MOST_FACTORS = 2500
 """Beyond this the uncertainties take minutes."""
 LINE_MARGIN = 1.5
 """Upper beams with spots of their own take part if their lines lie within this multiple of the widest tilt."""
-SEARCH_BEAMS, REACHES = 100, (1.3, 2.2)
-"""Moves are tried with this many beams, within these reaches. The best fit gets further ones afterwards."""
+SEARCH_BEAMS = 100
+"""Moves are tried with about this many beams, to ``REACH`` at least. The best fit gets further ones afterwards."""
 TILTS = 240
 """To fit, and as many to hold out. A line is a few per cent of a disc, and needs some ten tilts on it."""
 MOST_RIVALS = 6
@@ -61,9 +60,7 @@ def with_laue_zones(
 
     possible = max(needed, 1, layers_within(dataset, REACH) if asked is None else 0)
     best, *rivals = candidates
-    doubtful = [
-        rival for rival in rivals if not validation.rules_out(best.fit, rival.fit, validation.excess(best.fit) / 2)
-    ]
+    doubtful = [rival for rival in rivals if not validation.beats(best.fit, rival.fit, validation.excess(best.fit) / 2)]
     stage = _Stage(task, budget, restraint)
     fit = stage.first_layers(on_all_discs(dataset, best.fit), max(needed, crossing, 1), possible, bool(needed))
     if fit.laue is None and not crossing:
@@ -103,7 +100,7 @@ class _Stage:
                 break
             fit = self.solved(projection, laue)
             if self._choice.decided(
-                f"laue_zones {zones}", flat, fit, required or self.validation.rules_out(fit, flat, margin)
+                f"laue_zones {zones}", flat, fit, required or self.validation.beats(fit, flat, margin)
             ):
                 return fit
         return flat if flat.reach == projection.reach else self.validation.refine(projection, iterations=10)
@@ -165,8 +162,8 @@ class _Stage:
 
     def _for_search(self, projection: Fit) -> Fit:
         """With the beams of the search. Missing beams can outweigh the layers, so fits are compared at equal beams."""
-        reach = (SEARCH_BEAMS / len(beams_of(self._dataset.zero_layer(), 2.0))) ** 0.5 * 2
-        reach = self._task.settings.refinement.beam_reach or round(float(np.clip(reach, *REACHES)), 2)
+        reach = max(reach_within(self._dataset.zero_layer(), SEARCH_BEAMS, REACHES[1]), REACH)
+        reach = self._task.settings.refinement.beam_reach or reach
         return replace(projection, reach=reach if self._crossed else max(projection.reach, reach))
 
     def _widened(self, fit: Fit, possible: int) -> Fit:
@@ -194,7 +191,7 @@ class _Stage:
             if not self._choice.due(name, fit):
                 break
             wider = validation.refine(start, iterations=15, target=GAIN * fit.loss)
-            if not self._choice.decided(name, fit, wider, validation.rules_out(wider, fit, 0)):
+            if not self._choice.decided(name, fit, wider, validation.beats(wider, fit, 0)):
                 break
             fit = wider
         return fit

@@ -16,11 +16,10 @@ from rltphase.data.dataset import Dataset
 from rltphase.data.known import KnownCrystal
 from rltphase.phasing.fit.accuracy import COARSEST
 from rltphase.phasing.fit.model import Fit, LaueZones
-from rltphase.phasing.fit.objective import Objective
+from rltphase.phasing.fit.objective import Objective, most_promising
 from rltphase.phasing.fit.parameters import free_reflections
 from rltphase.phasing.fit.priors import atomic_fall_off
 from rltphase.phasing.laue.projection import widest_tilt
-from rltphase.phasing.propose.moves import most_promising
 
 SEED_SHARE = 0.2
 """Of a typical amplitude: enough to leave the saddle point at zero, and too little to fix a phase."""

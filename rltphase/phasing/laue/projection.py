@@ -8,7 +8,7 @@ import numpy as np
 from rltphase.data.dataset import Dataset
 from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.parameters import outermost_g
-from rltphase.phasing.model_choice.beams import next_reach
+from rltphase.phasing.model_choice.beams import reach_within
 from rltphase.phasing.task import Task
 
 logger = logging.getLogger(__name__)
@@ -43,7 +43,7 @@ def projected(task: Task) -> Task:
         rows = order[: max(int(clear[order].sum()), round(LEAST_SHARE * len(order)), LEAST_TILTS)]
         logger.info("Higher Laue zones cross the discs, so the search uses the tilts to %.3g mrad", radius[rows[-1]])
         dataset = dataset.select_tilts(np.sort(rows))
-        refinement = replace(refinement, beam_reach=refinement.beam_reach or next_reach(dataset, 1.0))
+        refinement = replace(refinement, beam_reach=refinement.beam_reach or reach_within(dataset))
     if dataset is task.dataset:
         return task
     return replace(task, dataset=dataset, settings=replace(settings, refinement=refinement))

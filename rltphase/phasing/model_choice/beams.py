@@ -2,12 +2,15 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from rltphase.crystal.factors import StructureFactors
 from rltphase.crystal.lattice import friedel_closure, locate
 from rltphase.data.dataset import Dataset
 from rltphase.phasing.fit.extrapolation import extrapolated
 from rltphase.phasing.fit.model import Fit
-from rltphase.phasing.fit.parameters import LEAST_REACH, beams_of
+from rltphase.phasing.fit.objective import most_promising
+from rltphase.phasing.fit.parameters import LEAST_REACH, beams_of, outermost_g
 
 REACHES = (1.6, 2.2, 3.0, 4.0)
 """Each step doubles the beams, and costs about five times as much."""
@@ -19,15 +22,25 @@ MOST_BEAMS = 220
 """Beyond this a step of the descent takes seconds."""
 
 
+def reach_within(dataset: Dataset, most_beams: int = MOST_BEAMS, reach: float = REACHES[0]) -> float:
+    """``reach``, cut down to about ``most_beams``."""
+    return max(round(reach * min(most_beams / len(beams_of(dataset, reach)), 1) ** 0.5, 2), LEAST_REACH)
+
+
 def next_reach(dataset: Dataset, reach: float, most_beams: int = MOST_BEAMS) -> float | None:
     """The step after ``reach``, cut down to ``most_beams``; None if that leaves little of it."""
     wanted = next((step for step in REACHES if step > reach), None)
-    if reach >= REACHES[-2] and len(beams_of(dataset, reach)) >= FEW_BEAMS:
+    if wanted is None or (reach >= REACHES[-2] and len(beams_of(dataset, reach)) >= FEW_BEAMS):
         return None
-    if wanted is None or (beams := len(beams_of(dataset, wanted))) <= most_beams:
-        return wanted
-    affordable = max(round(wanted * (most_beams / beams) ** 0.5, 2), LEAST_REACH)
-    return affordable if reach == 1 or affordable > LEAST_STEP * reach else None
+    affordable = reach_within(dataset, most_beams, wanted)
+    return affordable if affordable == wanted or reach == 1 or affordable > LEAST_STEP * reach else None
+
+
+def best_shell(dataset: Dataset, fit: Fit, most: float) -> float:
+    """The reach between that of ``fit`` and ``most`` with which it fits best as it stands."""
+    radii = dataset.geometry.g_length(beams_of(dataset, most)) / outermost_g(dataset)
+    reaches = [fit.reach, *np.unique(np.ceil(100 * radii[radii > fit.reach] + 1e-6) / 100).tolist()]
+    return most_promising(dataset, [replace(fit, reach=reach) for reach in reaches], 1)[0].reach
 
 
 def least_reach(dataset: Dataset) -> float:

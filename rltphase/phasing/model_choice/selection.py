@@ -12,7 +12,7 @@ from rltphase.phasing.fit.observations import ROUGH_FIT, ROUGH_LOSS
 from rltphase.phasing.fit.parameters import LEAST_REACH
 from rltphase.phasing.fit.sampling import is_cheap, seconds_per_step
 from rltphase.phasing.fit.settings import CHEAP_EFFECTS, COSTLY_EFFECTS, EFFECTS, LAST_EFFECTS, RefineSettings
-from rltphase.phasing.model_choice.beams import MOST_BEAMS, REACHES, next_reach, with_reach
+from rltphase.phasing.model_choice.beams import MOST_BEAMS, REACHES, best_shell, next_reach, with_reach
 from rltphase.phasing.model_choice.screening import Screen
 
 logger = logging.getLogger(__name__)
@@ -103,23 +103,29 @@ class ModelChoice:
         return fit.loss >= RETRY * self._loss
 
     def _add_beams(self, fit: Fit, most_beams: int) -> Fit | None:
+        """The next step of them, or else a part of it: the beams of simulated data end at some shell."""
+        reach = next_reach(self._dataset, fit.reach, most_beams)
+        if reach is None or not self.due(name := f"beam_reach {reach:g}", fit):
+            return None
+        if not self.affordable(name, replace(fit, reach=reach), f"--beam-reach {reach:g}"):
+            return None
+        wider = self._with_beams(fit, reach)
+        if wider or fit.reach < REACHES[0] or self._validation.near_noise(fit):
+            return wider
+        shell = best_shell(self._dataset, fit, reach)
+        return self._with_beams(fit, shell) if fit.reach < shell < reach else None
+
+    def _with_beams(self, fit: Fit, reach: float) -> Fit | None:
         """Real crystals have them, and a rival may need them. So a close fit keeps cheap ones unless they do harm."""
-        reach, validation = next_reach(self._dataset, fit.reach, most_beams), self._validation
-        if reach is None:
-            return None
-        name, start = f"beam_reach {reach:g}", with_reach(self._dataset, fit, reach)
-        if not (self.due(name, fit) and self.affordable(name, start, f"--beam-reach {reach:g}")):
-            return None
+        validation, name, start = self._validation, f"beam_reach {reach:g}", with_reach(self._dataset, fit, reach)
         first = fit.reach < REACHES[0]
         cheap = first or is_cheap(self._dataset, start)
-        must_help = self._costly_and_rough(start) if first else (cheap and validation.excess(fit) > ROUGH_LOSS)
-        if must_help:
+        if self._costly_and_rough(start) if first else (cheap and validation.excess(fit) > ROUGH_LOSS):
             wider = validation.refine(replace(start, loss=fit.loss), target=fit.loss)
             return self.decided(name, fit, wider, self._helps(name, wider, fit))
         wider = validation.refine(start, target=math.inf if cheap else fit.loss - MARGIN * validation.excess(fit))
-        return self.decided(
-            name, fit, wider, not validation.rules_out(fit, wider, 0) if cheap else validation.rules_out(wider, fit)
-        )
+        kept = not validation.beats(fit, wider, 0) if cheap else validation.beats(wider, fit)
+        return self.decided(name, fit, wider, kept)
 
     def _drop_beams(self, fit: Fit) -> Fit | None:
         """Simulated data may hold factors beyond the discs, but no beams. Each further step would lead them astray."""
@@ -127,7 +133,7 @@ class ModelChoice:
         if fit.reach <= LEAST_REACH or self._validation.at_noise(fit) or not self.due(f"{name} {strict}", fit):
             return None
         closed = self._validation.refine(with_reach(self._dataset, fit, LEAST_REACH), target=fit.loss)
-        idle = not self._helps(name, fit, closed) if strict else self._validation.rules_out(closed, fit)
+        idle = not self._helps(name, fit, closed) if strict else self._validation.beats(closed, fit)
         return self.decided(name, fit, closed, True) if idle else None
 
     def _costly_and_rough(self, fit: Fit) -> bool:
@@ -176,7 +182,7 @@ class ModelChoice:
             return True
         excess = self._validation.excess(extended)
         margin = MARGIN * (excess if effect in SCALES else min(excess, TRUNCATION_LOSS))
-        return self._validation.rules_out(extended, simple, margin)
+        return self._validation.beats(extended, simple, margin)
 
     def due(self, name: str, fit: Fit) -> bool:
         """Whether to try a step now, which is then noted."""

@@ -16,23 +16,19 @@ from rltphase.crystal.geometry import U_PER_VOLT
 from rltphase.crystal.lattice import friedel_closure, locate
 from rltphase.crystal.peaks import find_peaks
 from rltphase.data.dataset import Dataset
-from rltphase.phasing.fit.accuracy import COARSEST
 from rltphase.phasing.fit.descent import refine
 from rltphase.phasing.fit.extrapolation import extrapolated
 from rltphase.phasing.fit.model import Fit
-from rltphase.phasing.fit.objective import misfit
 from rltphase.phasing.fit.origin import in_setting
 from rltphase.phasing.fit.parameters import basis_of, free_reflections
 from rltphase.phasing.fit.priors import atomic_fall_off
 from rltphase.phasing.fit.sampling import cheap_count
 from rltphase.phasing.model_choice.beams import REACHES
 from rltphase.phasing.propose.phases import DirectMethods
-from rltphase.phasing.propose.thickness import thickness_peaks
 
 BOUND_SHARE = 0.5
 """A column's bound Bloch wave feels about this share of a change in the column's peak."""
 MOST_COLUMNS = 16
-SCREENING_TILTS = 32
 REGROWING_ITERATIONS, SEED_SHARE = 25, 0.05
 """On thin random crystals, about every other try then finds the outer factors."""
 
@@ -86,9 +82,6 @@ class Moves:
     def shake(self, fit: Fit) -> list[Fit]:
         return self._with(fit, self._direct.shaken(fit.factors, self._amplitudes or fit.factors))
 
-    def peaks(self, fit: Fit) -> list[Fit]:
-        return self._with(fit, self._direct.most_peaked(fit.factors))
-
     def columns(self, fit: Fit) -> list[Fit]:
         """Raise or lower one heavy column, or all of them.
 
@@ -103,14 +96,6 @@ class Moves:
         steps = turn * shape / shape.sum() * np.exp(2j * np.pi * positions @ geometry.g(factors.hkl).T)
         steps = np.vstack([steps, steps.sum(axis=0)]) if len(steps) > 1 else steps
         return [fit.with_factors(replace(factors, u=factors.u + step)) for step in (*steps, *-steps)]
-
-    def thickness(self, fit: Fit) -> list[Fit]:
-        """The other orders of the fringes. A wedge has none, and too thin a one makes do with larger factors."""
-        if fit.instrument.thickness_spread is not None:
-            weaker = replace(fit.factors, u=fit.factors.u / math.sqrt(2))
-            return [replace(fit.with_factors(weaker), thickness_nm=2 * fit.thickness_nm)]
-        found = thickness_peaks(self._dataset, fit, fit.thickness_nm * np.array([0.5, 2]))
-        return [start for start in found if not math.isclose(start.thickness_nm, fit.thickness_nm, rel_tol=0.05)][:1]
 
     def _best_regrown(self, fit: Fit, recorded: Iterable[StructureFactors]) -> list[Fit]:
         """In each try the outer factors grow from next to nothing, in the first two steps of beams.
@@ -148,11 +133,3 @@ def is_polar(dataset: Dataset, fit: Fit) -> bool:
     """Whether the inverse is another crystal. Ga and As differ so little that it counts as the same solution."""
     own = fit.factors.select(dataset.hkl)
     return compare_factors(dataset.geometry, own, own.inverted()).correlation < 0.9999
-
-
-def most_promising(dataset: Dataset, starts: Sequence[Fit], count: int) -> list[Fit]:
-    """The ``count`` starts that fit best as they stand."""
-    if len(starts) <= count:
-        return list(starts)
-    few = dataset.select_tilts(np.arange(len(dataset.tilt_mrad))[:: max(1, len(dataset.tilt_mrad) // SCREENING_TILTS)])
-    return sorted(starts, key=lambda start: misfit(few, start.without("blur").without("bend"), COARSEST))[:count]

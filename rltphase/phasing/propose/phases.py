@@ -52,15 +52,6 @@ class DirectMethods:
         """Every phase turned at random."""
         return self._noisy(self._regrown(found, estimate) * np.exp(1j * np.angle(found.at(self._hkl))), SHAKE_NOISE)
 
-    def most_peaked(self, found: StructureFactors) -> StructureFactors:
-        """The phases for these amplitudes whose triplets lie nearest to zero, among a few tries."""
-        tries = [found, *(self.start("tangent", found) for _ in range(6))]
-        for _ in range(6):
-            tries = [self.floored(factors, found) for factors in tries]
-        cosines = np.array([self._grid.triplet_cosine(factors.u)[0] for factors in tries])
-        # Peaks say nothing of the polarity, which the first try alone inherits from the data.
-        return tries[0 if cosines[0] > 0.9 * cosines.max() else int(cosines.argmax())]
-
     def is_hollow(self, found: StructureFactors) -> bool:
         return self._grid.triplet_cosine(found.at(self._hkl))[0] < 0
 

@@ -1,11 +1,11 @@
 """The slab route: rounds of fresh starts, and of moves from the best minima."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import cycle, islice
-from typing import TypeAlias
+from typing import NamedTuple
 
 import gemmi
 import numpy as np
@@ -18,13 +18,14 @@ from rltphase.phasing.candidates import Candidate, Candidates
 from rltphase.phasing.fit.accuracy import COARSEST
 from rltphase.phasing.fit.descent import refine
 from rltphase.phasing.fit.model import Fit
+from rltphase.phasing.fit.objective import misfit, most_promising
 from rltphase.phasing.fit.observations import FAIR_FIT, Observations
 from rltphase.phasing.fit.origin import in_setting
-from rltphase.phasing.fit.sampling import seconds_per_step
+from rltphase.phasing.fit.sampling import cheap_count, seconds_per_step
 from rltphase.phasing.fit.triplets import RESTRAINT
 from rltphase.phasing.model_choice.beams import least_reach, with_reach
-from rltphase.phasing.propose.moves import Moves, blended, most_promising
-from rltphase.phasing.propose.starts import Starts
+from rltphase.phasing.propose.moves import Moves, blended
+from rltphase.phasing.propose.starts import OWN_TILTS, Starts
 from rltphase.phasing.propose.thickness import flattened
 from rltphase.rlt.solution import Map
 
@@ -35,7 +36,7 @@ EXPLORING_ITERATIONS, SETTLING_ITERATIONS, TOLERANCE = 22, 12, 4e-3
 STARTS_PER_ROUND, MOVES_PER_ROUND = 4, (4, 2)
 """The moves go to the best minima that have some left."""
 PATIENCE = 2
-"""Rounds without a new leader that end the search, though too few starts agree. The wider model gets twice as many."""
+"""Rounds without a new leader that end the starts, though too few agree."""
 NEW_LEAD = 0.98
 """Of the leader's loss. Short descents scatter by this much."""
 CLEAR = 1.2
@@ -54,24 +55,33 @@ class ThickSettings(OptionGroup):
     agreeing_starts: int = option(3, "The slab route stops once this many starts have reached its best fit.", minimum=1)
 
 
-Trial: TypeAlias = tuple[list[Fit], Dataset | None, frozenset[int]]
-"""Starts, of which the most promising is taken; the tilts to explore, unless it is near a minimum; and the fresh starts
-that it is owed to."""
+class Trial(NamedTuple):
+    """starts : of which the most promising is taken.
+    exploring : the tilts for a first descent, unless the start is near a minimum.
+    settling : those for the second.
+    origins : the fresh starts that it is owed to.
+    """
+
+    starts: list[Fit]
+    exploring: Dataset | None
+    settling: Dataset
+    origins: frozenset[int]
 
 
 def descend(
     common: Dataset, group: gemmi.SpaceGroup | None, hold: tuple[str, ...], budget: Budget, trial: Trial
 ) -> Fit:
-    """Explore among the recorded beams, and without symmetry so that signs can turn. Then settle."""
+    """Explore among the recorded beams, and without symmetry so that signs can turn. Then settle, and be scored."""
     descent = partial(refine, budget=budget, accuracy=COARSEST, tolerance=TOLERANCE)
-    (fit,), own = most_promising(common, trial[0], 1), trial[1]
+    (fit,), own = most_promising(trial.settling, trial.starts, 1), trial.exploring
     if own is not None:  # the tails of a wedge say nothing of its thickness
         hold += ("absorption", "thickness_spread", *(["thickness"] if fit.instrument.thickness_spread else []))
         narrow = replace(fit.with_factors(fit.factors.select(friedel_closure(own.hkl))), reach=least_reach(own))
         fit = with_reach(common, descent(own, narrow, iterations=EXPLORING_ITERATIONS, hold=hold), fit.reach)
     fit = fit.with_factors(in_setting(common, fit.factors, group))
     settle = partial(descent, iterations=SETTLING_ITERATIONS, hold=["thickness_spread"], restraint=RESTRAINT)
-    return settle(common, fit, group=group)
+    fit = settle(trial.settling, fit, group=group)
+    return replace(fit, loss=misfit(common, fit, COARSEST))
 
 
 class SlabSearch:
@@ -86,7 +96,7 @@ class SlabSearch:
         self._moves = Moves(starts.common, None, starts.rng, starts.amplitudes[0])
         count = np.clip(RANDOM_SECONDS / seconds_per_step(starts.common, starts.fresh(0)), 2, MOST_RANDOM)
         self._names = [*MOVES, *islice(cycle(RANDOM_MOVES), int(count))]
-        self._minima, self._wide, self.started = Candidates(starts.common), False, 0
+        self._common, self._minima, self._wide, self.started = starts.common, Candidates(starts.common), False, 0
 
     def run(self, settings: ThickSettings, budget: Budget) -> list[Candidate]:
         """Until enough starts have reached a minimum that withstands its moves, or none new has led for a while.
@@ -94,14 +104,14 @@ class SlabSearch:
         Returns the leading minima that are new. A further call takes the agreement so far for a false one.
         """
         starts, resumed, leader, stale, reported = self._starts, bool(self.started), None, 0, ""
-        descent = partial(descend, starts.common, self._group, starts.hold, budget)
         while not (resumed and starts.hopeless):
             wanted = resumed or self._agreeing() < settings.agreeing_starts
-            patience = 1 if self._wide and self._clear() and not resumed else PATIENCE * (1 + (resumed or self._wide))
+            patience = self._patience(resumed)
             if self.started and not (self._wide or starts.thin) and self._doubtful(wanted, stale >= patience):
                 trials, leader = self._widen(), None
             elif not (trials := self._round(settings.max_starts if wanted and stale < patience else 0)):
                 break
+            descent = partial(descend, self._common, self._group, starts.hold, budget)
             for fit, (*_, origins) in zip(self._map(descent, trials), trials, strict=True):
                 self._minima.add(fit, "slab" if fit.instrument.thickness_spread is None else "wedge", origins)
             best = self._minima.best.fit
@@ -115,13 +125,28 @@ class SlabSearch:
         leading = (entry for entry in list(self._minima)[:LEADERS] if entry.first_time("handed on"))
         return [replace(entry, fit=entry.fit.without("outliers")) for entry in leading]
 
+    def _patience(self, resumed: bool) -> int:
+        """In the wider model hard crystals go many rounds between leaders, so it waits as long as that is cheap."""
+        if not self._wide:
+            return PATIENCE * (1 + resumed)
+        best, *others = (entry.fit for entry in self._minima)
+        unlike = next((fit for fit in others if not self._minima.alike(fit, best, 0.8)), best)
+        if unlike.score > CLEAR * best.score and not resumed:
+            return 1
+        return max(PATIENCE, cheap_count(self._starts.common, best)) * (1 + resumed)
+
     def _round(self, most_starts: int) -> list[Trial]:
-        """Fresh starts, and moves from the two best minima that have some left. Without starts, from the best alone."""
+        """Fresh starts, and moves from the two best minima that have some left. At the end, from the best alone.
+
+        If a flat slab leads, the second is a wedge: thin false slabs fit better than wedges that are half way there.
+        """
         numbers = range(self.started, min(self.started + STARTS_PER_ROUND, most_starts))
-        trials: list[Trial] = [([self._fresh(number)], self._starts.view(), frozenset({number})) for number in numbers]
+        trials = [self._trial([self._fresh(number)], {number}, explore=True) for number in numbers]
         self.started += len(numbers)
-        leaders = (entry for entry in self._minima if len(self._names) - 1 not in entry.tried)
-        for minimum, count in zip(leaders if numbers else [self._minima.best], MOVES_PER_ROUND, strict=False):
+        leaders = [entry for entry in self._minima if len(self._names) - 1 not in entry.tried]
+        leaders[1:] = sorted(leaders[1:], key=lambda entry: entry.source == leaders[0].source == "slab")
+        going_on = numbers or (most_starts and self._wide)
+        for minimum, count in zip(leaders if going_on else [self._minima.best], MOVES_PER_ROUND, strict=False):
             trials += islice(self._untried(minimum), count)
         return trials
 
@@ -129,13 +154,15 @@ class SlabSearch:
         """The two best minima in the wider model, flat and as wedges, which the starts that agreed have not tried."""
         logger.info("Slab search: adding absorption, further beams and wedges")
         shapes = [(entry, wedge) for entry in list(self._minima)[:2] for wedge in (False, True)]
-        self._minima, self._wide = Candidates(self._starts.common), True
-        return [([self._starts.widened(e.fit, wedge)], None, frozenset() if wedge else e.starts) for e, wedge in shapes]
+        self._common, self._minima, self._wide = self._starts.quiet(2 * OWN_TILTS), Candidates(self._common), True
+        return [self._trial([self._starts.widened(e.fit, wedge)], () if wedge else e.starts) for e, wedge in shapes]
 
-    def _clear(self) -> bool:
-        """Whether the best minimum stands out from all that are unlike it."""
-        best, *others = (entry.fit for entry in self._minima)
-        return next((fit.score > CLEAR * best.score for fit in others if not self._minima.alike(fit, best, 0.8)), False)
+    def _trial(self, starts: list[Fit], origins: Iterable[int], *, explore: bool = False) -> Trial:
+        """The wider model has so many unknowns that an old minimum would keep its lead by overfitting fixed tilts."""
+        exploring = self._starts.view() if explore else None
+        return Trial(
+            starts, exploring, self._starts.quiet(OWN_TILTS) if self._wide else self._common, frozenset(origins)
+        )
 
     def _doubtful(self, wanted: bool, stale: bool) -> bool:
         """Whether the plain model has had its chance. A bad fit has one round, or two if the thickness is sure."""
@@ -147,7 +174,7 @@ class SlabSearch:
     def _fresh(self, number: int) -> Fit:
         """All that a start may take from the others is the shape of the best one's slab."""
         start = self._starts.fresh(number)
-        start = self._starts.widened(start, number % 4 == 0) if self._wide else start
+        start = self._starts.widened(start, number % 4 == 0 or not self._starts.sharp) if self._wide else start
         if not len(self._minima) or number % 4 not in ((1, 3) if self._wide else (1,)):
             return start
         best = self._minima.best.fit
@@ -160,7 +187,7 @@ class SlabSearch:
             if minimum.first_time(index) and (starts := self._moved(name, minimum)):
                 origins = sorted(minimum.starts)
                 origins = [origins[index % len(origins)]] if name in RANDOM_MOVES and origins else origins
-                yield starts, self._starts.view() if name in ("floor", *RANDOM_MOVES) else None, frozenset(origins)
+                yield self._trial(starts, origins, explore=name in ("floor", *RANDOM_MOVES))
 
     def _moved(self, name: str, minimum: Candidate) -> list[Fit]:
         fit, starts = minimum.fit, self._starts

@@ -19,7 +19,7 @@ from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.origin import in_setting
 from rltphase.phasing.fit.parameters import beams_of
 from rltphase.phasing.fit.settings import RefineSettings
-from rltphase.phasing.model_choice.beams import goes_beyond, least_reach, next_reach
+from rltphase.phasing.model_choice.beams import goes_beyond, least_reach, reach_within
 from rltphase.phasing.propose.moves import is_polar
 from rltphase.phasing.propose.thickness import SCANNED_NM, correlation, thickness_peaks, with_blurs
 
@@ -39,9 +39,9 @@ def starting_fits(
     A result keeps its thickness and polarity, and comes a second time with its own beams and instrument.
     """
     factors = in_setting(dataset, _in_zone(dataset, known.content), group)
-    reach = next_reach(dataset, 1.0) if goes_beyond(dataset, factors) else least_reach(dataset)
+    reach = reach_within(dataset) if goes_beyond(dataset, factors) else least_reach(dataset)
     thickness_nm = thickness_nm or known.thickness_nm
-    fit = Fit(replace(factors, u_absorptive=None), thickness_nm or 1.0, reach=settings.beam_reach or reach or 1.0)
+    fit = Fit(replace(factors, u_absorptive=None), thickness_nm or 1.0, reach=settings.beam_reach or reach)
     if known.thickness_nm is not None:
         return [with_initial_effects(dataset, fit, settings), *_as_stored(dataset, fit.with_factors(factors), known)]
     range_nm = SCANNED_NM[[0, -1]] if thickness_nm is None else np.array([thickness_nm] * 2)

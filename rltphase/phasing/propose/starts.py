@@ -19,14 +19,13 @@ from rltphase.phasing.estimate.tails import (
 )
 from rltphase.phasing.fit.instrument import Instrument
 from rltphase.phasing.fit.model import Fit
-from rltphase.phasing.fit.parameters import FACTOR_REACH, LEAST_REACH, beams_of
 from rltphase.phasing.fit.settings import RefineSettings
-from rltphase.phasing.model_choice.beams import least_reach, with_reach
+from rltphase.phasing.model_choice.beams import least_reach, reach_within, with_reach
 from rltphase.phasing.propose.phases import START_KINDS, DirectMethods
 from rltphase.phasing.propose.thickness import TYPICAL_ABSORPTION
 
-OWN_TILTS, COMMON_TILTS, COMMON_SHARE = 128, 128, 0.6
-"""How many tilts a descent explores and settles on, and the share of quietest tilts that the latter are drawn from."""
+OWN_TILTS, COMMON_SHARE = 128, 0.6
+"""How many tilts a descent looks at, and the share of quietest tilts that the common ones are drawn from."""
 TAIL_WIDTH = (1.5, 4.5)
 """Tails begin where |ξ| is between these multiples of ‖U‖. From random phases, strong scatterers do best near 3.5."""
 WEDGE_SPREAD = 0.35
@@ -49,7 +48,7 @@ OTHER_THICKNESSES = (1.4, 0.75, 2.0)
 class Starts:
     """All the search's randomness comes from ``rng``.
 
-    common : the tilts on which every descent settles, so that their losses can be compared.
+    common : the tilts on which descents in the plain model settle, so that their losses can be compared.
     thicknesses, amplitudes : what the starts take in turn, the most trusted first.
     thin : whether there is no more multiple scattering than the phases need. Every tilt is then of use.
     sharp : whether the thickness is known, or clear from the fringes.
@@ -69,9 +68,9 @@ class Starts:
         peaks = [] if thickness_known else fringe_peaks(self._dataset, KINEMATIC_WINDOW[0] * kinematic.thickness_nm)
         self.sharp = thickness_known or any(height > CLEAR_PEAK for _, height in peaks)
         self.thicknesses = [kinematic.thickness_nm] if thickness_known else self._likely_thicknesses(kinematic, peaks)
-        self._wedge_nm = self.thicknesses[0] if self.sharp else usual_thickness(dataset, kinematic)
+        self._wedge_nm = kinematic.thickness_nm if thickness_known else usual_thickness(dataset, kinematic)
         self.thin = replace(kinematic, thickness_nm=self.thicknesses[0]).strength(dataset.geometry) < 1
-        self.common = self.quiet(COMMON_TILTS, COMMON_SHARE)
+        self.common = self.quiet(OWN_TILTS, COMMON_SHARE)
         plain = Fit(kinematic.factors, self.thicknesses[0], Instrument(scale=kinematic.scale))
         self.amplitudes = self._likely_amplitudes(kinematic, with_initial_effects(dataset, plain, settings).instrument)
         self.instrument = with_initial_effects(dataset, plain.with_factors(self.amplitudes[0]), settings).instrument
@@ -84,20 +83,22 @@ class Starts:
         return Fit(self._direct.start(kind, estimate), thickness_nm, self.instrument, reach=self._reach)
 
     def widened(self, fit: Fit, wedge: bool) -> Fit:
-        """``fit`` in a model for strong scatterers, whose loss a few bright points cannot rule."""
-        reach = np.clip((WIDE_BEAMS / len(beams_of(self.common, LEAST_REACH))) ** 0.5, LEAST_REACH, FACTOR_REACH)
-        fit = with_reach(self.common, fit, max(round(float(reach), 2), fit.reach))
+        """``fit`` in a model for strong scatterers, whose loss a few bright points cannot rule.
+
+        A wedge is as thick as such samples usually are: where flat slabs have failed, clear fringes may be false too.
+        """
+        fit = with_reach(self.common, fit, max(reach_within(self.common, WIDE_BEAMS), fit.reach))
         fit = fit.with_instrument(absorption=TYPICAL_ABSORPTION, outliers=WIDE_OUTLIERS)
         thicker = replace(fit, thickness_nm=max(self._wedge_nm, fit.thickness_nm))
         return thicker.with_instrument(thickness_spread=WEDGE_SPREAD) if wedge else fit
 
-    def quiet(self, count: int, share: float) -> Dataset:
+    def quiet(self, count: int, share: float = 1.0) -> Dataset:
         rows = views.quiet_rows(len(self._dataset.tilt_mrad), count, 1.0 if self.thin else share, self.rng)
         return self._dataset.select_tilts(rows)
 
     def view(self) -> Dataset:
         """Tilts for one exploration: mostly tails, but less so where the discs' unknown scales spoil those."""
-        own, clean = self.quiet(OWN_TILTS, 1.0), not self.thin and self.instrument.disc_scale is None
+        own, clean = self.quiet(OWN_TILTS), not self.thin and self.instrument.disc_scale is None
         width = self.rng.uniform(*TAIL_WIDTH) * float(np.linalg.norm(self.amplitudes[0].u))
         return views.tails(own, width) if self.rng.random() < (0.85 if clean else 0.5) else own
 

@@ -63,6 +63,23 @@ def test_a_thin_rival_that_fits_to_the_noise_is_not_ruled_out_before_it_has_conv
     validation = CrossValidation(dataset_of(fractions(thickness_nm=3.0), 1e5), None, Budget())
     fits = (replace(scaled(factor), thickness_nm=3.0, instrument=Instrument()) for factor in (1, 1.006))
     best, rival = map(validation.validated, fits)
-    assert validation.rules_out(best, rival, margin=0)
+    assert validation.beats(best, rival, margin=0)
     assert validation.at_noise(rival)
     assert not validation.rules_out(best, rival)
+
+
+@pytest.mark.parametrize(("own_misfit", "ruled_out"), [(0.0, True), (0.04, True), (0.12, False)])
+def test_a_thin_rival_remains_unless_it_has_four_times_the_misfit_even_within_the_noise(own_misfit, ruled_out):
+    validation = CrossValidation(dataset_of(fractions(thickness_nm=3.0), 1e5), None, Budget())
+    true = validation.validated(replace(scaled(1), thickness_nm=3.0, instrument=Instrument()))
+    validation.pool(true)
+    true = validation.validated(replace(true, held_out=None))
+
+    def with_misfit(share_of_noise, discs):
+        error = np.arange(true.held_out.shape[1]) % 2 == discs
+        residual = true.held_out + error * np.sqrt(share_of_noise * validation.noise / error.mean())
+        return replace(true, held_out=residual, loss=float(np.mean(residual**2)))
+
+    best, rival = with_misfit(own_misfit, 0), with_misfit(0.35, 1)
+    assert validation.beats(best, rival)
+    assert validation.rules_out(best, rival) == ruled_out

@@ -2,9 +2,11 @@ import pytest
 
 from rltphase.crystal.lattice import ZoneLattice
 from rltphase.data.dataset import Dataset
+from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.parameters import beams_of
-from rltphase.phasing.model_choice.beams import MOST_BEAMS, next_reach
-from tests.phasing.samples import GEOMETRY, TILTS
+from rltphase.phasing.model_choice.beams import MOST_BEAMS, best_shell, next_reach
+from rltphase.slab.bloch import bloch_intensities
+from tests.phasing.samples import DISCS, GEOMETRY, STRUCTURE, TILTS, dataset_of
 
 
 def discs(count):
@@ -22,3 +24,11 @@ def test_a_step_is_cut_down_to_the_most_beams():
     reach = next_reach(data, 1.0)
     assert len(beams_of(data, reach)) == pytest.approx(MOST_BEAMS, rel=0.05)
     assert next_reach(data, reach) is None
+
+
+def test_the_shell_at_which_simulated_beams_end_is_found():
+    beams, tilts = ZoneLattice.of_zone(GEOMETRY).within(1.1), TILTS[::4]
+    crystal = STRUCTURE.factors(ZoneLattice.of_zone(GEOMETRY).within(2.2)[1:])
+    data = dataset_of(bloch_intensities(GEOMETRY, crystal, beams, tilts, 30.0)[:, : len(DISCS)], tilts=tilts)
+    assert len(beams_of(data, 1.6)) < len(beams) < len(beams_of(data, 2.2))
+    assert len(beams_of(data, best_shell(data, Fit(crystal, 30.0, reach=1.6), 2.2))) == len(beams)

@@ -8,7 +8,8 @@ from rltphase.crystal.structure import Atom, Structure
 from rltphase.phasing.fit.cross_validation import CrossValidation
 from rltphase.phasing.fit.extrapolation import extrapolated
 from rltphase.phasing.fit.model import Fit
-from rltphase.phasing.propose.moves import Moves, most_promising
+from rltphase.phasing.fit.objective import most_promising
+from rltphase.phasing.propose.moves import Moves
 from tests.phasing.crystals import ATOMS, BEAMS, GEOMETRY, correlation, rocking_curves
 
 MOVES = Moves(rocking_curves(20), None, np.random.default_rng(0))

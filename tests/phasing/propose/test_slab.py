@@ -17,7 +17,7 @@ from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.settings import RefineSettings
 from rltphase.phasing.propose.moves import blended
 from rltphase.phasing.propose.phases import DirectMethods
-from rltphase.phasing.propose.slab import SlabSearch, ThickSettings
+from rltphase.phasing.propose.slab import SlabSearch, ThickSettings, Trial, descend
 from rltphase.phasing.propose.starts import Starts
 from rltphase.slab.bloch import bloch_intensities
 from rltphase.slab.simulate import spiral_tilts
@@ -139,3 +139,20 @@ def test_heavy_columns_that_defeat_the_plain_search_are_found_in_the_wider_model
     best = minima[0].fit
     assert best.thickness_nm == pytest.approx(70, rel=0.03)
     assert compare_factors(geometry, best.factors, factors.select(discs)).correlation > 0.98
+
+
+def test_a_wedge_begins_thicker_than_fringes_say_unless_the_thickness_is_given():
+    data = rocking_curves(70)
+    kinematic = fit_kinematic(data, thickness_nm=30.0)
+    guessed, given = (Starts(data, kinematic, RefineSettings(), known, 0) for known in (False, True))
+    assert guessed.sharp
+    assert guessed.widened(guessed.fresh(0), wedge=True).thickness_nm > 1.2 * guessed.thicknesses[0]
+    assert given.widened(given.fresh(0), wedge=True).thickness_nm == 30
+
+
+def test_a_minimum_is_scored_on_the_common_tilts_and_not_on_those_that_it_settled_on():
+    true, other = rocking_curves(20), rocking_curves(26)
+    trial = Trial([Fit(TRUTH, 20.0)], None, true, frozenset())
+    agreeing, differing = (descend(common, None, (), Budget(), trial) for common in (true, other))
+    assert agreeing.thickness_nm == differing.thickness_nm == pytest.approx(20, rel=0.01)
+    assert differing.loss > 30 * agreeing.loss
