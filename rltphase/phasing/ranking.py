@@ -21,12 +21,13 @@ from rltphase.phasing.propose.moves import Moves
 
 logger = logging.getLogger(__name__)
 
-THIN_MOVES, THICK_MOVES = ("signs", "search", "rephase"), ("search", "signs", "columns")
+THIN_MOVES, THICK_MOVES = ("signs", "search", "rephase"), ("search", "signs", "columns", "thickness")
 """A thin crystal gets the second set if it misfits by more than its outer factors can explain."""
 REGROWN = 3
 """The best candidate and its nearest rivals, which may be caught in false minima of their outer factors too."""
 FAR_AHEAD = 10
-"""A crystal's false minima leave losses within a few times each other, beyond the noise. This is more."""
+"""A crystal's false minima leave losses within a few times each other, beyond the noise. This many excesses, or
+margins, are more."""
 TIGHTER = 64
 """Times the restraint. From about here on the phases that the data leave free no longer move."""
 MOST_ROUNDS, GAIN = 8, 0.95
@@ -137,7 +138,7 @@ class _Ranking:
         """Try each move that the best candidate has not yet withstood, until the best is settled."""
         candidates, validation, data = self._candidates, self._validation, self._validation.fitted
         faint = validation.is_thin(candidates.best.fit) and validation.excess(candidates.best.fit) < ROUGH_LOSS
-        if faint:
+        if faint and candidates.best.fit.reach > 1:
             level = candidates.best.fit.loss + FAR_AHEAD * validation.margin(candidates.best.fit)
             self.regrow(each for each in candidates if each.fit.loss < level and not validation.at_noise(each.fit))
         for name in THIN_MOVES if faint else THICK_MOVES:

@@ -50,6 +50,8 @@ def judge(
     if not evidence["unexplained"] <= POOR_FIT:
         return Verdict("poor_fit", (quality,), evidence)
     remaining = tuple(candidates.ties(validation))
+    if unfinished:  # the ranking may have stopped short of some
+        remaining += tuple(rival for rival in rivals if rival not in remaining and best.terms not in rival.tried)
     doubts = [
         *_undecided(candidates, validation, remaining),
         *_loose_phases(answer, uncertainty, validation.fitted.hkl),

@@ -286,3 +286,8 @@ def test_only_a_rival_that_is_far_too_costly_gets_fewer_beams_than_the_model():
     near, far = (selection.in_affordable_model(data, Fit(FACTORS, nm), model) for nm in (45.0, 400.0))
     assert (near.reach, near.effects, far.effects) == (3.0, ("blur",), ("blur",))
     assert far.reach < 1.1
+
+
+def test_a_start_in_the_wrong_order_of_the_fringes_is_offered_the_right_one():
+    (start,) = Moves(dataset_of(fractions()), None, np.random.default_rng(0)).thickness(Fit(FACTORS, 22.0))
+    assert start.thickness_nm == pytest.approx(THICKNESS_NM, rel=0.05)

@@ -1,4 +1,4 @@
-"""The parts of a dataset that a descent looks at.
+"""The parts of a dataset that a descent looks at, and how coarse its pixels may be.
 
 Strong multiple scattering makes the loss rugged. It is weakest at the quiet tilts, where the direct beam keeps most,
 and in the tails of the rocking curves, away from the Bragg lines. Tails still show the phases, since single and double

@@ -143,7 +143,7 @@ class CrossValidation:
 
     def margin(self, fit: Fit) -> float:
         """How much more loss another fit may have, and yet be as good once both have converged in a fuller model."""
-        unconverged = NOISE_ERROR * self.noise
+        unconverged = NOISE_ERROR * self.noise if self.is_thin(fit) else 0.0
         return max(self._share(fit) * (self.excess(fit) - unconverged), 0.0 if self.pooled else unconverged)
 
     def _share(self, fit: Fit) -> float:

@@ -26,7 +26,8 @@ logger = logging.getLogger(__name__)
 Move: TypeAlias = Callable[[Dataset, Fit], Iterable[Fit]]
 
 REACH = 1.3
-"""Layers are tried one by one while their lines meet the tilts for spots out to this multiple of the outermost g."""
+"""Layers are tried one by one while their lines meet the tilts for spots out to this multiple of the outermost g.
+The beams of the search go at least as far."""
 LONG_PERIOD, FAR_REACH = 12.0, 2.0
 """Where no line crosses a disc, the first layer is tried only from this period in Å on, for spots out to this reach."""
 CLOSE_FIT = 1e-3
@@ -36,7 +37,7 @@ MOST_FACTORS = 2500
 LINE_MARGIN = 1.5
 """Upper beams with spots of their own take part if their lines lie within this multiple of the widest tilt."""
 SEARCH_BEAMS = 100
-"""Moves are tried with about this many beams, to ``REACH`` at least. The best fit gets further ones afterwards."""
+"""Moves are tried with about this many beams. The best fit gets further ones afterwards."""
 TILTS = 240
 """To fit, and as many to hold out. A line is a few per cent of a disc, and needs some ten tilts on it."""
 MOST_RIVALS = 6

@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 TRUNCATION_LOSS = 1e-5
 """The most that missing beams and Laue zones left in multislice data. A false effect can absorb a part of that."""
 SCALES = ("disc_scale", "tilt_scale")
-"""These give up information, so they must win by the margin that a solution must."""
+"""These give up information, so they must win by the margin that a thick crystal must."""
 LEAST_PROMISE, LEAST_COSTLY_PROMISE = 0.02, 0.05
 """The share of the loss that an effect must promise, before anything is refined, to be worth a trial. Blur, bend and
 wedge promise up to 0.04 on data that have none, since they also smooth the model's own errors, so they need the
@@ -110,7 +110,7 @@ class ModelChoice:
         if not self.affordable(name, replace(fit, reach=reach), f"--beam-reach {reach:g}"):
             return None
         wider = self._with_beams(fit, reach)
-        if wider or fit.reach < REACHES[0] or self._validation.near_noise(fit):
+        if wider or fit.reach < REACHES[0] or self._validation.near_noise(fit) or self._validation.budget.exhausted:
             return wider
         shell = best_shell(self._dataset, fit, reach)
         return self._with_beams(fit, shell) if fit.reach < shell < reach else None

@@ -25,6 +25,7 @@ from rltphase.phasing.fit.priors import atomic_fall_off
 from rltphase.phasing.fit.sampling import cheap_count
 from rltphase.phasing.model_choice.beams import REACHES
 from rltphase.phasing.propose.phases import DirectMethods
+from rltphase.phasing.propose.thickness import thickness_peaks
 
 BOUND_SHARE = 0.5
 """A column's bound Bloch wave feels about this share of a change in the column's peak."""
@@ -96,6 +97,13 @@ class Moves:
         steps = turn * shape / shape.sum() * np.exp(2j * np.pi * positions @ geometry.g(factors.hkl).T)
         steps = np.vstack([steps, steps.sum(axis=0)]) if len(steps) > 1 else steps
         return [fit.with_factors(replace(factors, u=factors.u + step)) for step in (*steps, *-steps)]
+
+    def thickness(self, fit: Fit) -> list[Fit]:
+        """Another order of the fringes, which no search offers after a given start. A wedge has none."""
+        if fit.instrument.thickness_spread is not None:
+            return []
+        found = thickness_peaks(self._dataset, fit, fit.thickness_nm * np.array([0.5, 2]))
+        return [start for start in found if not math.isclose(start.thickness_nm, fit.thickness_nm, rel_tol=0.05)][:1]
 
     def _best_regrown(self, fit: Fit, recorded: Iterable[StructureFactors]) -> list[Fit]:
         """In each try the outer factors grow from next to nothing, in the first two steps of beams.

@@ -133,7 +133,7 @@ class SlabSearch:
         unlike = next((fit for fit in others if not self._minima.alike(fit, best, 0.8)), best)
         if unlike.score > CLEAR * best.score and not resumed:
             return 1
-        return max(PATIENCE, cheap_count(self._starts.common, best)) * (1 + resumed)
+        return max(PATIENCE, cheap_count(self._starts.common, best) * (1 + resumed))
 
     def _round(self, most_starts: int) -> list[Trial]:
         """Fresh starts, and moves from the two best minima that have some left. At the end, from the best alone.
