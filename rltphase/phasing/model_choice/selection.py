@@ -120,7 +120,8 @@ class ModelChoice:
         validation, name, start = self._validation, f"beam_reach {reach:g}", with_reach(self._dataset, fit, reach)
         first = fit.reach < REACHES[0]
         cheap = first or is_cheap(self._dataset, start)
-        if self._costly_and_rough(start) if first else (cheap and validation.excess(fit) > ROUGH_LOSS):
+        must_help = self._costly_and_rough(start) if first else (cheap and validation.excess(fit) > ROUGH_LOSS)
+        if must_help:
             wider = validation.refine(replace(start, loss=fit.loss), target=fit.loss)
             return self.decided(name, fit, wider, self._helps(name, wider, fit))
         wider = validation.refine(start, target=math.inf if cheap else fit.loss - MARGIN * validation.excess(fit))
