@@ -18,7 +18,7 @@ Output = TypeVar("Output")
 @contextmanager
 def borrowed_threads() -> Iterator[int]:
     """Hold BLAS to one thread, and give the number that it had. ``OMP_NUM_THREADS`` and threadpoolctl set that."""
-    count = min((library.num_threads for library in _blas().lib_controllers), default=usable_cores())
+    count = min((library.num_threads for library in _blas().lib_controllers), default=0) or usable_cores()
     if count == 1:
         yield 1
         return

@@ -177,9 +177,8 @@ class Objective:
     ) -> tuple[float, FloatArray]:
         """``loss`` on one part's intensities, and its gradient in the unknowns that those depend on."""
         instrument, potential = fit.instrument, self.parameters.potential(fit)
-        value, gradient = propagator.gradient(
-            potential, instrument.true_tilts(tilts, part.bend), fit.thickness_nm * part.ratios, loss, per_tilt=per_tilt
-        )
+        point = potential, instrument.true_tilts(tilts, part.bend), fit.thickness_nm * part.ratios
+        value, gradient = propagator.gradient(*point, loss, per_tilt=per_tilt, free_absorption=fit.free_absorption)
         by_ratio = np.atleast_2d(gradient.thickness_nm) * fit.thickness_nm
         homogeneous = np.column_stack([tilts, np.ones(len(tilts))])
         by_field = self.parameters.by_factors(fit, np.atleast_2d(gradient.potential))
