@@ -94,12 +94,13 @@ def _undecided(candidates: Candidates, validation: CrossValidation, remaining: t
     if not remaining:
         return
     best, rival = candidates.best.fit, remaining[0].fit
+    kindred = candidates.alike(best, rival)  # such a rival of a centrosymmetric crystal is like its inverse too
     if candidates.alike(best.twin(), rival):
         name, remedy = "the twin, U → −U*,", "a wider tilt range"  # which shows more of the Ewald sphere's curvature
-    elif candidates.alike(best.inverted(), rival):
-        name, remedy = "the inverted crystal", "a thicker sample or a wider tilt range"
-    elif candidates.alike(best, rival) and not math.isclose(best.thickness_nm, rival.thickness_nm, rel_tol=0.05):
+    elif kindred and not math.isclose(best.thickness_nm, rival.thickness_nm, rel_tol=0.05):
         name, remedy = f"a thickness of {rival.thickness_nm:.3g} nm", "a wider tilt range"
+    elif (candidates.same if kindred else candidates.alike)(best.inverted(), rival):
+        name, remedy = "the inverted crystal", "a thicker sample or a wider tilt range"
     else:
         name, remedy = "another solution", "more discs"
     if validation.noise > validation.excess(best):

@@ -55,6 +55,13 @@ def test_an_image_that_the_dose_cannot_tell_is_named_with_the_remedy(image, name
     assert "a wider tilt range or more dose would decide" in faint.reasons[0]
 
 
+def test_a_rival_of_a_centrosymmetric_crystal_is_not_called_its_inverse():
+    centric = replace(TRUTH, u=TRUTH.u.real + 0j)
+    weaker = replace(centric, u=centric.u / 1.1)
+    verdict = verdict_on(counted(1, 1e5, centric), [Fit(centric, 1), Fit(weaker, 1.1)])
+    assert verdict.reasons[0].startswith("a thickness of 1")
+
+
 def test_a_loose_strong_phase_and_an_unfinished_run_are_doubts():
     data, ones = counted(20, 1e6), np.ones(len(TRUTH.u))
     loose = Uncertainty(
