@@ -15,6 +15,8 @@ from rltphase.phasing.fit.model import Fit
 SAME_CORRELATION, SAME_PHASE_DEG, SAME_THICKNESS = 0.99, 30.0, 0.05
 """What ``solved`` vouches for. Two fits are one solution if, with their origins aligned, their potentials correlate
 this well, no strong phase differs by more, and their thicknesses agree to this share."""
+KINDRED = 0.8
+"""Potentials that correlate less are different crystals, and not one crystal with other weak phases."""
 NEW_MINIMUM = 0.95
 """Below this share of its loss a known solution is worth moving from again: a few weak reflections have come free."""
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from rltphase.base.budget import Budget
 from rltphase.paths.size import estimate_size
-from rltphase.phasing.candidates import Candidates
+from rltphase.phasing.candidates import KINDRED, Candidates
 from rltphase.phasing.estimate.initial_effects import with_initial_effects
 from rltphase.phasing.fit.cross_validation import CrossValidation
 from rltphase.phasing.fit.model import Fit
@@ -97,11 +97,13 @@ class Routes:
         """For a loss that stays above the noise in the widest model.
 
         A certificate speaks of the series and not of the crystal, so the exact model is searched too. And the slab
-        search can end at a false minimum. In a thick crystal that is too rough to vouch for, or rough and tied.
+        search can end at a false minimum. In a thick crystal that is too rough to vouch for, or rough and tied
+        with another potential.
         """
-        proposal, validation = self.proposal, self.validation
-        best = proposal.candidates.best.fit
-        tied = validation.excess(best) > ROUGH_LOSS and proposal.candidates.ties(validation)
+        proposal, candidates, validation = self.proposal, self.proposal.candidates, self.validation
+        best = candidates.best.fit
+        unlike = (rival for rival in candidates.ties(validation) if not candidates.alike(rival.fit, best, KINDRED))
+        tied = validation.excess(best) > ROUGH_LOSS and any(unlike)
         doubtful = validation.is_thin(best) or tied or validation.unexplained(best) > ROUGH_FIT
         if (proposal.method == "slab" and doubtful) or (proposal.thin and not proposal.search):
             replace(self, budget=validation.budget).slabs()

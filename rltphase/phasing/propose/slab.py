@@ -14,7 +14,7 @@ from rltphase.base.budget import Budget
 from rltphase.base.options import OptionGroup, option
 from rltphase.crystal.lattice import friedel_closure
 from rltphase.data.dataset import Dataset
-from rltphase.phasing.candidates import Candidate, Candidates
+from rltphase.phasing.candidates import KINDRED, Candidate, Candidates
 from rltphase.phasing.fit.accuracy import COARSEST
 from rltphase.phasing.fit.descent import refine
 from rltphase.phasing.fit.model import Fit
@@ -130,7 +130,7 @@ class SlabSearch:
         if not self._wide:
             return PATIENCE * (1 + resumed)
         best, *others = (entry.fit for entry in self._minima)
-        unlike = next((fit for fit in others if not self._minima.alike(fit, best, 0.8)), best)
+        unlike = next((fit for fit in others if not self._minima.alike(fit, best, KINDRED)), best)
         if unlike.score > CLEAR * best.score and not resumed:
             return 1
         return max(PATIENCE, cheap_count(self._starts.common, best) * (1 + resumed))
