@@ -28,8 +28,8 @@ REGROWN = 3
 FAR_AHEAD = 10
 """A crystal's false minima leave losses within a few times each other, beyond the noise. This many excesses, or
 margins, are more."""
-TIGHTER = 64
-"""Times the restraint. From about here on the phases that the data leave free no longer move."""
+TIGHTER = 8
+"""Times the restraint. Beyond this the free phases of measured SrTiO₃ hardly move, and the descent slows down."""
 MOST_ROUNDS, GAIN = 8, 0.95
 """Another round follows if the moves brought the best loss below this share of what it was."""
 

@@ -25,6 +25,8 @@ BACKGROUND_SHARE = 0.03
 """A background is assumed if the darkest parts of the diffracted discs hold this share of their intensity."""
 UNEVEN_DOSE = 0.15
 """The typical departure of the total at a tilt from the median, beyond what absorption and lost beams explain."""
+NORMALISED = 1e-3
+"""Totals that agree this closely at all tilts were made to."""
 TILTS_LOOKED_AT = 200
 
 
@@ -53,6 +55,12 @@ def stretched(dataset: Dataset) -> bool:
     peaks = np.fmax.reduce(dataset.intensity, axis=0)
     low, high = np.quantile(peaks[np.isfinite(peaks)], [0.1, 0.9])
     return bool(low > (1 - STRETCHED_SPREAD) * high)
+
+
+def normalised(dataset: Dataset) -> bool:
+    """Whether each tilt was scaled to a common total, so that what the discs lose does not show."""
+    total = dataset.intensity.sum(axis=1)
+    return bool(np.ptp(total) < NORMALISED * total.mean())
 
 
 def in_one_unit(dataset: Dataset) -> Dataset:

@@ -16,9 +16,9 @@ CHEAP_SECONDS = 0.2
 """For a step of a descent. Work that may not be needed is done anyway if it costs no more."""
 MOST_TRIES = 6
 """Of a move. One that succeeds every other time then fails once in sixty."""
-TRIAL_POINTS, TRIAL_TILTS = 4000, (48, 150)
-"""Models and rivals are compared on this many intensities, within these numbers of tilts: ten or more for each
-unknown. As many again are held out."""
+TRIAL_POINTS, MOST_TRIAL_TILTS = 4000, 150
+"""Models and rivals are compared on this many intensities, and as many again are held out. There is also a tilt for
+each disc: the unknowns grow with the discs, and a rough model's errors are much the same in all discs of a tilt."""
 
 
 def shuffled_tilts(dataset: Dataset, seed: int) -> IntArray:
@@ -74,4 +74,5 @@ def scatter(by_tilt: FloatArray, tilt_mrad: FloatArray) -> FloatArray:
 
 def trial_tilts(dataset: Dataset) -> int:
     measured = dataset.measured
-    return int(np.clip(TRIAL_POINTS * measured.any(axis=1).sum() / measured.sum(), *TRIAL_TILTS))
+    discs = measured.sum() / measured.any(axis=1).sum()
+    return int(min(max(TRIAL_POINTS / discs, discs), MOST_TRIAL_TILTS))

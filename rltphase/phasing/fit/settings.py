@@ -7,9 +7,12 @@ from rltphase.base.errors import InputError, unknown_name
 from rltphase.base.options import OptionGroup, option
 from rltphase.crystal.laue import MAX_LAYER
 
-CHEAP_EFFECTS = ("disc_scale", "background", "tilt_scale", "tilt_correction", "halo", "outliers", "absorption")
-COSTLY_EFFECTS = ("bend", "blur", "thickness_spread")
-"""Each multiplies the cost of propagation."""
+CHEAP_EFFECTS = (
+    *("disc_scale", "background", "tilt_scale", "tilt_correction", "halo", "outliers"),
+    *("absorption", "thickness_spread"),
+)
+COSTLY_EFFECTS = ("bend", "blur")
+"""Each multiplies the cost of propagation, and can pass for the other."""
 LAST_EFFECTS = ("free_absorption",)
 """With as many unknowns as the crystal itself, it could mimic any of the others."""
 EFFECTS = CHEAP_EFFECTS + COSTLY_EFFECTS + LAST_EFFECTS

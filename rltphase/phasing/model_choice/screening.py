@@ -11,6 +11,7 @@ import numpy as np
 from rltphase.base.arrays import FloatArray
 from rltphase.crystal.factors import StructureFactors
 from rltphase.data.dataset import Dataset
+from rltphase.phasing.estimate.initial_effects import normalised
 from rltphase.phasing.fit.accuracy import accuracy_for
 from rltphase.phasing.fit.blur import fringe_period_mrad
 from rltphase.phasing.fit.detector import Detector, log_distances
@@ -22,8 +23,6 @@ PROBE_ABSORPTION = 0.05
 PROBE_SPREAD = 0.3
 PROBE_HALO = np.array([0.005, 2.0])
 """Typical values. Each is a start for refinement, and shows the direction in which its effect moves the intensities."""
-NORMALISED = 1e-3
-"""Totals that agree this closely at all tilts were made to."""
 TWIN_EVIDENCE = 0.05
 """Negative absorption that promises less than this share of the loss is a rough model's accident."""
 CHANCE_DEVIATIONS = 3.0
@@ -70,7 +69,8 @@ class Screen:
         return Proposal(self._fit.with_instrument(background=level), gain)
 
     def tilt_scale(self) -> Proposal:
-        return Proposal(self._fit.with_instrument(tilt_scale=True), self._regress_along(1, self._reading.predicted)[1])
+        gain = 1.0 if normalised(self._dataset) else self._regress_along(1, self._reading.predicted)[1]
+        return Proposal(self._fit.with_instrument(tilt_scale=True), gain)
 
     def halo(self) -> Proposal:
         detector = self._detector_of(replace(self._fit.instrument, halo=PROBE_HALO))
@@ -94,9 +94,7 @@ class Screen:
 
     def absorption(self) -> Proposal:
         """Absorption changes each tilt's total, which normalised data have lost. Negative absorption means the twin."""
-        total = self._dataset.intensity.sum(axis=1)
-        normalised = np.ptp(total) < NORMALISED * total.mean()
-        fit = self._fit.with_instrument(tilt_scale=True) if normalised else self._fit
+        fit = self._fit.with_instrument(tilt_scale=True) if normalised(self._dataset) else self._fit
         detector = self._detector_of(fit.instrument)
         without = self._change(self._reading.elastic, detector)
         probe = self._change_by(fit.with_instrument(absorption=PROBE_ABSORPTION), detector)

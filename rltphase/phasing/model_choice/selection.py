@@ -2,18 +2,19 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from rltphase.data.dataset import Dataset
+from rltphase.phasing.estimate.initial_effects import normalised
 from rltphase.phasing.fit.cross_validation import MARGIN, CrossValidation
 from rltphase.phasing.fit.model import Fit
-from rltphase.phasing.fit.observations import ROUGH_FIT, ROUGH_LOSS
+from rltphase.phasing.fit.observations import POOR_FIT, ROUGH_FIT, ROUGH_LOSS
 from rltphase.phasing.fit.parameters import LEAST_REACH
 from rltphase.phasing.fit.sampling import is_cheap, seconds_per_step
 from rltphase.phasing.fit.settings import CHEAP_EFFECTS, COSTLY_EFFECTS, EFFECTS, LAST_EFFECTS, RefineSettings
 from rltphase.phasing.model_choice.beams import MOST_BEAMS, REACHES, best_shell, next_reach, with_reach
-from rltphase.phasing.model_choice.screening import Screen
+from rltphase.phasing.model_choice.screening import Proposal, Screen
 
 logger = logging.getLogger(__name__)
 
@@ -21,10 +22,10 @@ TRUNCATION_LOSS = 1e-5
 """The most that missing beams and Laue zones left in multislice data. A false effect can absorb a part of that."""
 SCALES = ("disc_scale", "tilt_scale")
 """These give up information, so they must win by the margin that a thick crystal must."""
-LEAST_PROMISE, LEAST_COSTLY_PROMISE = 0.02, 0.05
+LEAST_PROMISE, LEAST_SMOOTHING_PROMISE = 0.02, 0.05
 """The share of the loss that an effect must promise, before anything is refined, to be worth a trial. Blur, bend and
 wedge promise up to 0.04 on data that have none, since they also smooth the model's own errors, so they need the
-second figure unless the fit is rough."""
+second figure."""
 RETRY = 0.7
 """A step is tried again once the loss has fallen to this share of what it was."""
 MOST_SECONDS = 4.0
@@ -37,9 +38,11 @@ class ModelChoice:
     """
 
     def __init__(self, validation: CrossValidation, settings: RefineSettings, *, known: bool = False) -> None:
-        self._suspect = LAST_EFFECTS if known else SCALES + LAST_EFFECTS
+        vouched_for = SCALES if known else ("tilt_scale",) if normalised(validation.fitted) else ()
+        self._suspect = [name for name in SCALES + LAST_EFFECTS if name not in vouched_for]
         self._validation, self._settings, self._dataset = validation, settings, validation.fitted
         self._tried_at: dict[str, float] = {}
+        self._harm: dict[float, float] = {}
         self._loss = math.inf
         self.gains: dict[str, float] = {}
 
@@ -103,9 +106,12 @@ class ModelChoice:
         return fit.loss >= RETRY * self._loss
 
     def _add_beams(self, fit: Fit, most_beams: int) -> Fit | None:
-        """The next step of them, or else a part of it: the beams of simulated data end at some shell."""
+        """The next step of them, or else a part of it: the beams of simulated data end at some shell.
+
+        A step that once added more than the whole present loss is not tried again.
+        """
         reach = next_reach(self._dataset, fit.reach, most_beams)
-        if reach is None or not self.due(name := f"beam_reach {reach:g}", fit):
+        if reach is None or self._harm.get(reach, 0) > fit.loss or not self.due(name := f"beam_reach {reach:g}", fit):
             return None
         if not self.affordable(name, replace(fit, reach=reach), f"--beam-reach {reach:g}"):
             return None
@@ -116,16 +122,19 @@ class ModelChoice:
         return self._with_beams(fit, shell) if fit.reach < shell < reach else None
 
     def _with_beams(self, fit: Fit, reach: float) -> Fit | None:
-        """Real crystals have them, and a rival may need them. So a close fit keeps cheap ones unless they do harm."""
+        """Real crystals have them, and a rival may need them. So a close fit keeps cheap ones unless they do harm.
+
+        So does a rough fit of the recorded beams alone, which has no other way to the outer factors.
+        """
         validation, name, start = self._validation, f"beam_reach {reach:g}", with_reach(self._dataset, fit, reach)
-        first = fit.reach < REACHES[0]
-        cheap = first or is_cheap(self._dataset, start)
-        must_help = self._costly_and_rough(start) if first else (cheap and validation.excess(fit) > ROUGH_LOSS)
-        if must_help:
+        cheap = fit.reach < REACHES[0] or is_cheap(self._dataset, start)
+        if self._costly_and_rough(start) if fit.reach == 1 else (cheap and validation.excess(fit) > ROUGH_LOSS):
             wider = validation.refine(replace(start, loss=fit.loss), target=fit.loss)
-            return self.decided(name, fit, wider, self._helps(name, wider, fit))
-        wider = validation.refine(start, target=math.inf if cheap else fit.loss - MARGIN * validation.excess(fit))
-        kept = not validation.beats(fit, wider, 0) if cheap else validation.beats(wider, fit)
+            kept = self._helps(name, wider, fit)
+        else:
+            wider = validation.refine(start, target=math.inf if cheap else fit.loss - MARGIN * validation.excess(fit))
+            kept = not validation.beats(fit, wider, 0) if cheap else validation.beats(wider, fit)
+        self._harm[reach] = wider.loss - fit.loss
         return self.decided(name, fit, wider, kept)
 
     def _drop_beams(self, fit: Fit) -> Fit | None:
@@ -154,17 +163,22 @@ class ModelChoice:
         screen = Screen(self._dataset, fit)
         proposals = {name: screen.propose(name) for name in pending if not self._validation.budget.exhausted}
         logger.debug("promised gains: %s", {name: round(proposal.gain, 3) for name, proposal in proposals.items()})
-        close = self._validation.unexplained(fit) < ROUGH_FIT
+        # The screen is linear, and sees little of a blur or a bend so wide that it leaves a fit rough.
+        blind = names is COSTLY_EFFECTS and ROUGH_FIT < self._validation.unexplained(fit) < POOR_FIT
+        trials = self._trials(fit, proposals, blind)
+        for name, trial in sorted(trials, key=lambda pair: pair[1].loss) if blind else trials:
+            if kept := self.decided(name, fit, trial, self._helps(name, trial, fit)):
+                self._tried_at[f"without {name}"] = kept.loss
+                return kept
+        return None
+
+    def _trials(self, fit: Fit, proposals: Mapping[str, Proposal], blind: bool) -> Iterator[tuple[str, Fit]]:
         for name, proposal in sorted(proposals.items(), key=lambda item: -item[1].gain):
             self._tried_at[name] = fit.loss
-            least = LEAST_COSTLY_PROMISE if name in COSTLY_EFFECTS and close else LEAST_PROMISE
-            promising = proposal.gain > least and not self._validation.budget.exhausted
+            least = LEAST_SMOOTHING_PROMISE if name in (*COSTLY_EFFECTS, "thickness_spread") else LEAST_PROMISE
+            promising = (blind or proposal.gain > least) and not self._validation.budget.exhausted
             if promising and self.affordable(name, proposal.fit, f"--effects {name}"):
-                trial = self._validation.refine(replace(proposal.fit, loss=fit.loss))
-                if kept := self.decided(name, fit, trial, self._helps(name, trial, fit)):
-                    self._tried_at[f"without {name}"] = kept.loss
-                    return kept
-        return None
+                yield name, self._validation.refine(replace(proposal.fit, loss=fit.loss))
 
     def _drop_effect(self, fit: Fit) -> Fit | None:
         """An effect that a route assumed, or that stood in for a later one, goes if it no longer helps."""
@@ -177,9 +191,13 @@ class ModelChoice:
         return None
 
     def _helps(self, effect: str, extended: Fit, simple: Fit) -> bool:
-        """A gain that missing beams cannot explain need not be significant too: a rough fit scatters too much."""
+        """A gain that missing beams cannot explain need not be significant too: a rough fit scatters too much.
+
+        A blur or a bend also smooths such a fit's errors, which gains up to a tenth.
+        """
         with_it, without = (self._validation.held_out_loss(fit) for fit in (extended, simple))
-        if effect not in self._suspect and without - with_it > max(LEAST_PROMISE * without, TRUNCATION_LOSS):
+        least = MARGIN / 2 if effect in COSTLY_EFFECTS else LEAST_PROMISE
+        if effect not in self._suspect and without - with_it > max(least * without, TRUNCATION_LOSS):
             return True
         excess = self._validation.excess(extended)
         margin = MARGIN * (excess if effect in SCALES else min(excess, TRUNCATION_LOSS))
