@@ -5,16 +5,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from rltphase.base.arrays import IntArray
+from rltphase.crystal.alignment import STRONG_FRACTION
 from rltphase.crystal.lattice import friedel_closure, locate
 from rltphase.crystal.potential import potential_map
-from rltphase.phasing.candidates import SAME_PHASE_DEG, Candidate, Candidates
+from rltphase.phasing.candidates import SAME_PHASE_DEG, SAME_THICKNESS, Candidate, Candidates
 from rltphase.phasing.fit.cross_validation import SIGNIFICANCE, CrossValidation
 from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.observations import POOR_FIT, ROUGH_FIT
 from rltphase.phasing.result import Uncertainty
-
-STRONG = 0.2
-"""Of the strongest factor."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +95,7 @@ def _undecided(candidates: Candidates, validation: CrossValidation, remaining: t
     kindred = candidates.alike(best, rival)  # such a rival of a centrosymmetric crystal is like its inverse too
     if candidates.alike(best.twin(), rival):
         name, remedy = "the twin, U → −U*,", "a wider tilt range"  # which shows more of the Ewald sphere's curvature
-    elif kindred and not math.isclose(best.thickness_nm, rival.thickness_nm, rel_tol=0.05):
+    elif kindred and not math.isclose(best.thickness_nm, rival.thickness_nm, rel_tol=SAME_THICKNESS):
         name, remedy = f"a thickness of {rival.thickness_nm:.3g} nm", "a wider tilt range"
     elif (candidates.same if kindred else candidates.alike)(best.inverted(), rival):
         name, remedy = "the inverted crystal", "a thicker sample or a wider tilt range"
@@ -114,7 +112,7 @@ def _loose_phases(answer: Fit, uncertainty: Uncertainty | None, recorded: IntArr
     if uncertainty is not None:
         amplitude = abs(answer.factors.at(uncertainty.hkl))
         amplitude *= locate(friedel_closure(recorded), uncertainty.hkl) >= 0  # the verdict is on these alone
-        worst = uncertainty.phase_deg[amplitude > STRONG * amplitude.max()].max(initial=0)
+        worst = uncertainty.phase_deg[amplitude > STRONG_FRACTION * amplitude.max()].max(initial=0)
         if SIGNIFICANCE * worst > SAME_PHASE_DEG:
             yield f"a strong phase is known to only ±{worst:.0f}°; more dose or more discs would fix it"
 

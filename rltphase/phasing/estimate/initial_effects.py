@@ -59,8 +59,8 @@ def stretched(dataset: Dataset) -> bool:
 
 def normalised(dataset: Dataset) -> bool:
     """Whether each tilt was scaled to a common total, so that what the discs lose does not show."""
-    total = dataset.intensity.sum(axis=1)
-    return bool(np.ptp(total) < NORMALISED * total.mean())
+    total = dataset.intensity[dataset.measured.all(axis=1)].sum(axis=1)
+    return bool(len(total) > 1 and np.ptp(total) < NORMALISED * total.mean())
 
 
 def in_one_unit(dataset: Dataset) -> Dataset:

@@ -85,8 +85,8 @@ class _Stage:
     def __init__(self, task: Task, budget: Budget, restraint: float) -> None:
         self._task, self._budget, self._rng = task, budget, np.random.default_rng(task.settings.seed)
         self.validation = CrossValidation(task.dataset, None, budget, task.settings.seed, restraint, TILTS)
-        self._dataset, self._choice = self.validation.fitted, ModelChoice(self.validation, task.settings.refinement)
-        self.gains = self._choice.gains
+        self._choice = ModelChoice(self.validation, task.settings.refinement, known=task.known is not None)
+        self._dataset, self.gains = self.validation.fitted, self._choice.gains
         self._crossed = layers_within(task.dataset, 1.0) > 0
         self._passed: list[Fit] = []
 

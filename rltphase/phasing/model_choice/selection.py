@@ -42,7 +42,6 @@ class ModelChoice:
         self._suspect = [name for name in SCALES + LAST_EFFECTS if name not in vouched_for]
         self._validation, self._settings, self._dataset = validation, settings, validation.fitted
         self._tried_at: dict[str, float] = {}
-        self._harm: dict[float, float] = {}
         self._loss = math.inf
         self.gains: dict[str, float] = {}
 
@@ -106,12 +105,9 @@ class ModelChoice:
         return fit.loss >= RETRY * self._loss
 
     def _add_beams(self, fit: Fit, most_beams: int) -> Fit | None:
-        """The next step of them, or else a part of it: the beams of simulated data end at some shell.
-
-        A step that once added more than the whole present loss is not tried again.
-        """
+        """The next step of them, or else a part of it: the beams of simulated data end at some shell."""
         reach = next_reach(self._dataset, fit.reach, most_beams)
-        if reach is None or self._harm.get(reach, 0) > fit.loss or not self.due(name := f"beam_reach {reach:g}", fit):
+        if reach is None or not self.due(name := f"beam_reach {reach:g}", fit):
             return None
         if not self.affordable(name, replace(fit, reach=reach), f"--beam-reach {reach:g}"):
             return None
@@ -134,7 +130,8 @@ class ModelChoice:
         else:
             wider = validation.refine(start, target=math.inf if cheap else fit.loss - MARGIN * validation.excess(fit))
             kept = not validation.beats(fit, wider, 0) if cheap else validation.beats(wider, fit)
-        self._harm[reach] = wider.loss - fit.loss
+        if wider.loss > 2 * fit.loss:  # the data lack these beams, and no better fit will want them
+            self._tried_at[name] = 0
         return self.decided(name, fit, wider, kept)
 
     def _drop_beams(self, fit: Fit) -> Fit | None:
@@ -164,7 +161,7 @@ class ModelChoice:
         proposals = {name: screen.propose(name) for name in pending if not self._validation.budget.exhausted}
         logger.debug("promised gains: %s", {name: round(proposal.gain, 3) for name, proposal in proposals.items()})
         # The screen is linear, and sees little of a blur or a bend so wide that it leaves a fit rough.
-        blind = names is COSTLY_EFFECTS and ROUGH_FIT < self._validation.unexplained(fit) < POOR_FIT
+        blind = names is COSTLY_EFFECTS and not fit.laue and ROUGH_FIT < self._validation.unexplained(fit) < POOR_FIT
         trials = self._trials(fit, proposals, blind)
         for name, trial in sorted(trials, key=lambda pair: pair[1].loss) if blind else trials:
             if kept := self.decided(name, fit, trial, self._helps(name, trial, fit)):

@@ -4,6 +4,7 @@ import pytest
 from rltphase.base.budget import Budget
 from rltphase.crystal.lattice import ZoneLattice
 from rltphase.data.dataset import Dataset
+from rltphase.phasing.estimate.initial_effects import normalised
 from rltphase.phasing.fit.cross_validation import CrossValidation
 from rltphase.phasing.fit.model import Fit
 from rltphase.phasing.fit.observations import ROUGH_FIT
@@ -48,14 +49,22 @@ def test_normalised_data_keep_their_tilt_scales_beside_larger_errors():
     assert fit.instrument.absorption == pytest.approx(0.1, abs=0.03)
 
 
-def test_beams_that_added_more_than_the_present_loss_are_not_tried_again():
+@pytest.mark.parametrize("scaled", [True, False])
+def test_an_unmeasured_point_does_not_hide_whether_tilts_were_normalised(scaled):
+    intensity = fractions(factors=absorbing(0.1))
+    intensity /= intensity.sum(axis=1, keepdims=True) if scaled else 1
+    intensity[3, 2] = np.nan
+    assert normalised(dataset_of(intensity)) == scaled
+
+
+def test_beams_that_doubled_the_loss_are_not_tried_again():
     beams = ZoneLattice.of_zone(GEOMETRY).within(0.95)
     crystal = STRUCTURE.factors(ZoneLattice.of_zone(GEOMETRY).within(2.0)[1:])
     data = dataset_of(bloch_intensities(GEOMETRY, crystal, beams, TILTS, 40)[:, : len(DISCS)] + 0.003)
     validation = CrossValidation(data, None, Budget())
     choice, fit = ModelChoice(validation, RefineSettings()), validation.refine(Fit(crystal, 40, reach=1.6))
     assert choice.other_beams(fit) is None
-    assert choice.gains.pop("beam_reach 2.2") < 0
+    assert choice.gains.pop("beam_reach 2.2") < -1
     assert choice.other_beams(choice.with_effects(fit)) is None
     assert "beam_reach 2.2" not in choice.gains
 
