@@ -66,7 +66,8 @@ class CvxpySolver:
         duals = np.zeros(len(problem.rows))
         for rows, sign, constraint in groups:
             duals[rows] += sign * np.ravel(constraint.dual_value)
-        return Answer(z.value, duals, infeasible, iterations)
+        point = None if z.value is None else np.asarray(z.value, dtype=float)
+        return Answer(point, duals, infeasible, iterations)
 
     def basis(self) -> None:
         return None
