@@ -92,6 +92,21 @@ def test_upper_factors_obey_the_group_wherever_the_surface_is(tmp_path):
     assert result.instrument["surface_depth_angstrom"] % 11 == pytest.approx((-0.17 * 22) % 11, abs=0.3)
 
 
+@pytest.mark.parametrize("group", [None, GROUP])
+def test_the_crystal_is_found_from_its_twin_in_space(group):
+    model = chiral_model()
+    data = simulate(model)
+    stage, candidates = choice._Stage(estimate(data, settings_for(data, PLAIN)), Budget(), 0.0), Candidates(data)
+    true = Fit(model.factors(), 9, reach=1.01, laue=LaueZones(1, 165))
+    stage.validation.group = group
+    twin = stage.validation.refine(in_group(data, true.twin(), group) if group else true.twin())
+    assert not candidates.alike(twin, true)
+    candidates.add(twin, "test")
+    stage.add_images(candidates)
+    assert candidates.alike(candidates.best.fit, true)
+    assert any(candidates.same(rival.fit, twin) for rival in candidates)
+
+
 def test_upper_discs_with_spots_of_their_own_are_fitted(tmp_path):
     model = layered_model((84, 101, 97), **SMALL)
     result = solved_from_the_projection(model, tmp_path, laue_zones=0)

@@ -146,6 +146,19 @@ class _Stage:
                 start = validation.refine(start, target=math.inf if candidate is best else candidates.best.fit.loss)
             if candidate in list(candidates):
                 candidates.replace(candidate, start)
+        self.add_images(candidates)
+
+    def add_images(self, candidates: Candidates) -> None:
+        """The twin and the inverse of the best one in space. Those of its projection had to find their own layers."""
+        validation = self.validation
+        for _ in range(MOST_ROUNDS):
+            fit = candidates.best.fit
+            for source, start in moves.images(self._dataset, fit) if fit.laue and not self._budget.exhausted else ():
+                if validation.group is not None:
+                    start = moves.in_group(self._dataset, start, validation.group)
+                candidates.add(validation.refine(start, target=candidates.best.fit.loss), source)
+            if candidates.same(candidates.best.fit, fit):
+                break
 
     def _moved(self, fit: Fit, *kinds: Move, target: float = math.inf) -> Fit:
         """The first descent from a move that gains on ``fit``, or else ``fit``."""
