@@ -102,7 +102,7 @@ def test_the_crystal_is_found_from_its_twin_in_space(group):
     twin = stage.validation.refine(in_group(data, true.twin(), group) if group else true.twin())
     assert not candidates.alike(twin, true)
     candidates.add(twin, "test")
-    stage.add_images(candidates)
+    stage.add_twin_and_inverse(candidates)
     assert candidates.alike(candidates.best.fit, true)
     assert any(candidates.same(rival.fit, twin) for rival in candidates)
 

@@ -146,14 +146,16 @@ class _Stage:
                 start = validation.refine(start, target=math.inf if candidate is best else candidates.best.fit.loss)
             if candidate in list(candidates):
                 candidates.replace(candidate, start)
-        self.add_images(candidates)
+        self.add_twin_and_inverse(candidates)
 
-    def add_images(self, candidates: Candidates) -> None:
-        """The twin and the inverse of the best one in space. Those of its projection had to find their own layers."""
+    def add_twin_and_inverse(self, candidates: Candidates) -> None:
+        """Of the whole best crystal. Those of its projection lack its upper factors, and can stall far above it."""
         validation = self.validation
         for _ in range(MOST_ROUNDS):
             fit = candidates.best.fit
-            for source, start in moves.images(self._dataset, fit) if fit.laue and not self._budget.exhausted else ():
+            if fit.laue is None or self._budget.exhausted:
+                break
+            for source, start in moves.twin_and_inverse(self._dataset, fit):
                 if validation.group is not None:
                     start = moves.in_group(self._dataset, start, validation.group)
                 candidates.add(validation.refine(start, target=candidates.best.fit.loss), source)

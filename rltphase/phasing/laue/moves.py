@@ -82,7 +82,7 @@ def mirrored(dataset: Dataset, fit: Fit) -> Iterator[Fit]:
         yield _at_best_depth(dataset, _with_upper(dataset, fit, match.aligned.u))
 
 
-def images(dataset: Dataset, fit: Fit) -> Iterator[tuple[str, Fit]]:
+def twin_and_inverse(dataset: Dataset, fit: Fit) -> Iterator[tuple[str, Fit]]:
     """The twin and the inverse of the whole crystal, by name, each with its surface placed anew."""
     free = replace(fit, factors=fit.from_surface(dataset.geometry), surface=None)
     for name, image in (("twin", free.twin()), ("inverse", free.inverted())):
